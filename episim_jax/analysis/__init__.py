@@ -1,0 +1,1 @@
+"""R0, equilibria, continuation, stability, sensitivity and formulas."""

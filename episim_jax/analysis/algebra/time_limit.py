@@ -1,0 +1,46 @@
+"""Running pure-Python algebra under a time limit, on any platform and from any thread."""
+
+import ctypes
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future
+from typing import TypeVar
+
+T = TypeVar("T")
+
+
+class NoClosedForm(Exception):
+    """The algebra gave up. The message says why."""
+
+
+class _Interrupt(BaseException):
+    """Not an `Exception`, so that SymPy does not catch it."""
+
+
+def within(seconds: float, work: Callable[[], T]) -> T:
+    """The result of `work`, or `NoClosedForm` once the time is up.
+
+    Signals reach only the main thread, and a new process would import JAX again. So the work runs in a
+    thread, which CPython can be asked to interrupt.
+    """
+    outcome: Future[T] = Future()
+
+    def run() -> None:
+        try:
+            outcome.set_result(work())
+        except RecursionError:
+            outcome.set_exception(NoClosedForm("the expressions are nested too deeply"))
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    if seconds > 0:
+        worker = threading.Thread(target=run, daemon=True)
+        worker.start()
+        try:
+            return outcome.result(seconds)
+        except TimeoutError:
+            pass
+        finally:
+            if not outcome.done():
+                ctypes.pythonapi.PyThreadState_SetAsyncExc(ctypes.c_ulong(worker.ident or 0), ctypes.py_object(_Interrupt))
+    raise NoClosedForm("the time limit ran out")

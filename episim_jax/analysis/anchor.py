@@ -1,0 +1,107 @@
+"""Conserved totals, and the field whose equilibria they make isolated.
+
+If w·f(x) = 0 for all x, then w·x is conserved, equilibria come in continua and every Jacobian is singular.
+With Q the projector onto all such w, the *anchored* field f(x) - c Q (x - x0) has just those equilibria of
+f that share their totals with x0. The conserved directions get the eigenvalue -c and the others keep
+theirs, so Newton's method and implicit differentiation work unchanged.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from episim_jax.analysis.linear import inverse, left_null_projector
+from episim_jax.model.model import Model
+from episim_jax.model.system import Matrix, Vector, mask, spread, turnover, vector_field
+from episim_jax.solve.tolerances import epsilon
+
+
+def population_size(x: Vector) -> Array:
+    """The scale of a state. An empty one counts as 1."""
+    size = jnp.max(jnp.abs(jax.lax.stop_gradient(x)))
+    return jnp.where(size > 0, size, 1.0)
+
+
+def conserved_projector(model: Model, size: Array, occupied: Array | np.ndarray, among: np.ndarray) -> Matrix:
+    """The projector onto the totals of the entries `among` that stay constant while only `occupied` is.
+
+    It is the left null space of f at scattered states. Unlike the stoichiometry's, that also finds totals
+    which the rates conserve, such as N under births mu*N and deaths mu*S, mu*I and mu*R.
+    """
+    count = int(among.sum())
+    decades = 6 if epsilon() < 1e-10 else 2
+    scatter = 10 ** (-decades * np.random.default_rng(0).random((count + 6, len(occupied))))
+    inflow, outflow = jax.vmap(turnover, in_axes=(None, 0))(model, size * jnp.where(occupied[None, :], scatter, 0.0))
+    inflow, outflow = inflow[:, among], outflow[:, among]
+    gross = jax.lax.stop_gradient(jnp.max(inflow + outflow, axis=1, keepdims=True))
+    is_usable = jnp.isfinite(gross) & (gross > 0)
+    samples = jnp.where(is_usable, (inflow - outflow) / jnp.where(is_usable, gross, 1.0), 0.0).T
+
+    return left_null_projector(samples, 200 * epsilon() * np.sqrt(count))
+
+
+class Anchor(NamedTuple):
+    """The totals that an equilibrium must keep. Its vectors hold the `free` entries of the state."""
+
+    projector: Matrix
+    start: Vector
+    rate: Array
+
+
+class Subsystem:
+    """The dynamics of some entries of the state, with the others held at zero."""
+
+    def __init__(self, model: Model, free: np.ndarray) -> None:
+        self.model, self.free = model, free
+
+    @classmethod
+    def without(cls, model: Model, names: tuple[str, ...] = ()) -> "Subsystem":
+        """Leave out the named compartments, and the tallies, which may grow for ever and affect nothing."""
+        return cls(model, ~mask(model._structure, (*names, *model._structure.tallies)))
+
+    def embed(self, y: Vector) -> Vector:
+        return spread(y, self.free)
+
+    def field(self, y: Vector) -> Vector:
+        return vector_field(self.model, self.embed(y))[self.free]
+
+    def turnover(self, y: Vector) -> tuple[Vector, Vector]:
+        inflow, outflow = turnover(self.model, self.embed(y))
+        return inflow[self.free], outflow[self.free]
+
+    def anchor(self, x: Vector) -> Anchor:
+        start, size = x[self.free], population_size(x)
+        typical = jax.lax.stop_gradient(start + 1e-3 * size)
+        rate = jax.lax.stop_gradient(jnp.max(jnp.add(*self.turnover(typical)) / (typical + 0.1 * size)))
+        rate = jnp.where(jnp.isfinite(rate) & (rate > 0), rate, 1.0)
+        return Anchor(conserved_projector(self.model, size, self.free, self.free), start, rate)
+
+    def anchored(self, y: Vector, anchor: Anchor) -> Vector:
+        return self.field(y) - anchor.rate * anchor.projector @ (y - anchor.start)
+
+    def polish(self, y: Vector, anchor: Anchor) -> Vector:
+        """Two Newton steps from a root. They give it the implicit function's derivatives, up to the third."""
+
+        def newton(y: Vector, _: None) -> tuple[Vector, None]:
+            jacobian = jax.jacfwd(self.anchored)(y, anchor) - epsilon() ** 2 * anchor.rate * jnp.eye(y.size)
+            return y - inverse(jacobian) @ self.anchored(y, anchor), None
+
+        return jax.lax.scan(newton, jax.lax.stop_gradient(y), length=2)[0]
+
+    def with_tallies(self, y: Vector, start: Vector) -> Vector:
+        """The whole state. A tally takes what the conserved totals leave it, or is infinite if it grows."""
+        x, tallies = self.embed(y), mask(self.model._structure, self.model._structure.tallies)
+        if not tallies.any():
+            return x
+        among, size = self.free | tallies, population_size(start)
+        projector = conserved_projector(self.model, size, among, among)
+        x = jnp.where(tallies, start, x)
+        shares = jax.lax.stop_gradient(projector[:, tallies[among]])
+        gram = shares.T @ shares + 10 * epsilon() * jnp.eye(int(tallies.sum()))
+        x = x - spread(inverse(gram) @ (shares.T @ (projector @ (x - start)[among])), tallies)
+        typical_inflow = turnover(self.model, jnp.where(self.free, size, 0.0))[0]
+        grows = vector_field(self.model, x) > 100 * epsilon() * typical_inflow
+        return jnp.where(tallies & grows, jnp.inf, x)

@@ -1,0 +1,112 @@
+"""The disease-free state that the infection-free dynamics approach from the initial state."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from episim_jax.analysis.anchor import Anchor, Subsystem, population_size
+from episim_jax.analysis.linear import invert
+from episim_jax.model.model import Model
+from episim_jax.model.scope import initial_state
+from episim_jax.model.structure import Structure
+from episim_jax.model.system import Vector, flatten
+from episim_jax.solve.tolerances import epsilon
+
+MAX_ITERATIONS = 400
+
+
+class DiseaseFree(NamedTuple):
+    x: Vector
+    is_settled: Array
+    has_collapsed: Array  # the population dies out even without the disease
+    conserved: Array  # how many totals the infection-free dynamics keep
+
+
+@functools.lru_cache(maxsize=64)
+def origins(structure: Structure) -> dict[str, tuple[str, ...]]:
+    """For each infected compartment, the uninfected ones that its members were in before infection."""
+    feeders: dict[str, list[str]] = {name: [] for name in structure.infected}
+    for flow in structure.flows:
+        for name in set(flow.gains).intersection(feeders):
+            feeders[name].extend(flow.losses)
+    found = {}
+    for name in structure.infected:
+        seen, pending = {name}, [name]
+        while pending:
+            fresh = set(feeders.get(pending.pop(), ())) - seen
+            seen |= fresh
+            pending.extend(fresh)
+        found[name] = tuple(sorted(seen.difference(feeders)))
+    return found
+
+
+def before_infection(model: Model) -> Vector:
+    """The initial state with the infected put back where they came from, in proportion to those sources."""
+    initial = initial_state(model)
+    state = dict(initial)
+    for name, sources in origins(model._structure).items():
+        total = sum(initial[source] for source in sources)
+        for source in sources:
+            share = jnp.where(total > 0, initial[source] / jnp.where(total > 0, total, 1.0), 1 / len(sources))
+            state[source] = state[source] + share * initial[name]
+        state[name] = jnp.zeros_like(initial[name])
+    return flatten(model._structure, state)
+
+
+def disease_free(model: Model) -> DiseaseFree:
+    """Differentiable and batchable. Tallies are left at zero; `disease_free_state` fills them in."""
+    system, start = Subsystem.without(model, model.infected), before_infection(model)
+    if not system.free.any():
+        return DiseaseFree(0 * start, jnp.array(True), jnp.array(False), jnp.array(0.0))
+    anchor = system.anchor(start)
+    fixed = Subsystem(jax.lax.stop_gradient(model), system.free)
+    y, is_settled = _follow(fixed, jax.lax.stop_gradient(anchor))
+    has_collapsed = (y.max() < epsilon() ** 0.6 * anchor.start.max()) & (anchor.start.max() > 0)
+    polished = system.polish(y, anchor)
+    # A singular Jacobian, as on a curve of equilibria, leaves nothing to polish.
+    y = jnp.where(has_collapsed | ~jnp.isfinite(polished).all(), y, polished)
+    is_settled &= y.min() > -jnp.sqrt(epsilon()) * population_size(y)
+    is_noise = y < 10 * epsilon() * population_size(y)
+    y = y - jax.lax.stop_gradient(jnp.where(is_noise & ~has_collapsed, y, 0.0))
+    return DiseaseFree(system.embed(y), is_settled, has_collapsed, jnp.trace(jax.lax.stop_gradient(anchor.projector)))
+
+
+def with_tallies(model: Model, x: Vector) -> Vector:
+    """A disease-free state with its tallies filled in."""
+    system = Subsystem.without(model, model.infected)
+    return system.with_tallies(x[system.free], before_infection(model))
+
+
+def _follow(system: Subsystem, anchor: Anchor) -> tuple[Vector, Array]:
+    """Follow the dynamics to rest by linearly implicit Euler steps, which lengthen into Newton steps.
+
+    A step is refused if the field bends too much along it, or if it is so long that it would turn a
+    growing mode around. That keeps logistic growth from being drawn to its unstable origin.
+    """
+    size, identity = population_size(anchor.start), jnp.eye(anchor.start.size)
+
+    def field(y: Vector) -> Vector:
+        return system.anchored(y, anchor)
+
+    def is_at_rest(y: Vector) -> Array:
+        gross = jnp.add(*system.turnover(y))
+        return jnp.all(jnp.abs(field(y)) <= epsilon() * (1000 * gross + 50 * anchor.rate * size))
+
+    def step(loop: tuple[Vector, Array, int, Array]) -> tuple[Vector, Array, int, Array]:
+        y, dt, count, _ = loop
+        slope, jacobian = field(y), jax.jacfwd(field)(y)
+        resolvent, determinant_sign = invert(identity / dt - jacobian)
+        change = resolvent @ slope
+        bend = resolvent @ (field(y + change) - slope - jacobian @ change)
+        error = 20 * jnp.max(jnp.abs(bend) / (jnp.abs(y) + jnp.abs(y + change) + jnp.sqrt(epsilon()) * size))
+        is_safe = (determinant_sign > 0) & jnp.isfinite(error) & jnp.all(y + change > -jnp.sqrt(epsilon()) * size)
+        y = jnp.where(is_safe & (error <= 1), y + change, y)
+        growth = jnp.where(is_safe, jnp.clip(0.8 / jnp.sqrt(error), 0.2, 30.0), 0.1)
+        return y, dt * growth, count + 1, is_at_rest(y)
+
+    start = (anchor.start, 0.3 / anchor.rate, 0, is_at_rest(anchor.start))
+    y, _, _, is_settled = jax.lax.while_loop(lambda loop: ~loop[3] & (loop[2] < MAX_ITERATIONS), step, start)
+    return y, is_settled & jnp.isfinite(y).all()

@@ -1,0 +1,140 @@
+"""A constant model seen from NumPy, for searches that loop in Python over a few compiled kernels."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from episim_jax.analysis.anchor import Subsystem, conserved_projector
+from episim_jax.analysis.reproduction import checked_threshold, filled_disease_free
+from episim_jax.errors import InputError
+from episim_jax.model.model import Model
+from episim_jax.model.system import Vector, mask, readable, start_vector, turnover, vector_field
+from episim_jax.model.values import is_traced
+from episim_jax.solve.kernels import Kernel
+from episim_jax.solve.tolerances import epsilon
+
+
+@Kernel
+def _linearise(model: Model, x: Vector) -> tuple[Array, Array, Array]:
+    return vector_field(model, x), jnp.add(*turnover(model, x)), jax.jacfwd(vector_field, 1)(model, x)
+
+
+@Kernel
+def _projector(model: Model, size: Array, occupied: Array) -> Array:
+    return conserved_projector(model, size, occupied, Subsystem.without(model).free)
+
+
+@Kernel
+def _with_tallies(model: Model, y: Vector) -> Vector:
+    return Subsystem.without(model).with_tallies(y, start_vector(model))
+
+
+class Dynamics:
+    """Its vectors hold the `free` entries of the state: all but the tallies."""
+
+    def __init__(self, model: Model) -> None:
+        if is_traced(model):
+            raise InputError("this analysis is a search, and cannot run under jit, vmap or grad; try ep.sweep")
+        if epsilon() > 1e-10:
+            raise InputError("this analysis needs 64-bit numbers; leave JAX_ENABLE_X64 unset")
+        self.model, self.structure = model, model._structure
+        self.free = Subsystem.without(model).free
+        if not self.free.any():
+            raise InputError("no rate depends on any compartment, so there is no equilibrium to analyse")
+        self.labels = np.array(self.structure.labels)[self.free].tolist()
+        self.infected = mask(self.structure, model.infected)[self.free]
+        self.start = np.asarray(start_vector(model, np), dtype=float)[self.free]
+        self.size = float(self.start.max()) or 1.0
+        self._laws: dict[bytes, np.ndarray] = {}
+
+    def embed(self, y: np.ndarray) -> np.ndarray:
+        x = np.zeros((*y.shape[:-1], self.free.size), dtype=y.dtype)
+        x[..., self.free] = y
+        return x
+
+    def linearise(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """dy/dt, the sum of inflow and outflow, and the Jacobian."""
+        field, gross, jacobian = map(np.asarray, _linearise(self.model, self.embed(y)))
+        return field[self.free], gross[self.free], jacobian[np.ix_(self.free, self.free)]
+
+    def whole_jacobian(self, y: np.ndarray) -> np.ndarray:
+        return np.array(_linearise(self.model, self.embed(y))[2])
+
+    def laws(self, occupied: np.ndarray | None = None) -> np.ndarray:
+        """Orthonormal rows w such that w·y is conserved while only the `occupied` entries are."""
+        occupied = np.ones(len(self.start), dtype=bool) if occupied is None else occupied
+        if occupied.tobytes() not in self._laws:
+            projector = np.asarray(_projector(self.model, np.float64(self.size), self.embed(occupied)))
+            weights, vectors = np.linalg.eigh(projector * np.outer(occupied, occupied))
+            self._laws[occupied.tobytes()] = vectors[:, weights > 0.5].T
+        return self._laws[occupied.tobytes()]
+
+    def coordinates(self, occupied: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """The entries that remain once each conserved total has eliminated one, and d(state)/d(those).
+
+        The last uninfected ones go first, as with R = N - S - I in a paper.
+        """
+        laws, count = self.laws(occupied), len(self.start)
+        dropped: list[int] = []
+        for index in sorted(range(count), key=lambda i: (self.infected[i], -i)):
+            if len(dropped) < len(laws) and np.linalg.matrix_rank(laws[:, [*dropped, index]], 1e-7) > len(dropped):
+                dropped.append(index)
+        kept = np.setdiff1d(np.arange(count) if occupied is None else np.flatnonzero(occupied), dropped)
+        tangents = np.eye(count)[:, kept]
+        tangents[dropped] = -np.linalg.solve(laws[:, dropped], laws[:, kept])
+        return kept, tangents
+
+    def eigenvalues(self, jacobian: np.ndarray, occupied: np.ndarray | None = None) -> np.ndarray:
+        """Those of the Jacobian within a face, without the conserved totals, the largest real part first."""
+        kept, tangents = self.coordinates(occupied)
+        return sorted_eigenvalues(jacobian[kept] @ tangents)
+
+    @functools.cached_property
+    def continuum(self) -> int:
+        """The dimension of the continuum of disease-free states that share the conserved totals."""
+        if not self.infected.any():
+            return 0
+        within = np.linalg.matrix_rank(self.laws()[:, ~self.infected], 1e-7) if self.laws().size else 0
+        return len(self.laws(~self.infected)) - int(within)
+
+    @functools.cached_property
+    def threshold(self) -> Any:
+        return checked_threshold(self.model)[0] if self.infected.any() else None
+
+    @functools.cached_property
+    def disease_free(self) -> np.ndarray | None:
+        """The state that R0 is taken at, if it is an equilibrium of the whole model."""
+        if self.threshold is None or int(self.threshold.failure) == 1 or np.asarray(self.threshold.doubts)[0]:
+            return None
+        y = np.array(self.threshold.x)[self.free]
+        return np.where(y < 1e-9 * self.size, 0.0, y) if y.max() < 1e-9 * self.size else y
+
+    @property
+    def r0(self) -> float:
+        return float("nan") if self.threshold is None else float(self.threshold.r0)
+
+    def state(self, y: np.ndarray) -> dict[str, Any]:
+        """By compartment, with the tallies filled in."""
+        x = self.embed(y)
+        if self.structure.tallies:
+            is_disease_free = self.infected.any() and not y[self.infected].any()
+            x = filled_disease_free(self.model, x) if is_disease_free else _with_tallies(self.model, y)
+        return readable(self.structure, x)
+
+    def vector(self, state: dict[str, Any]) -> np.ndarray:
+        return np.concatenate([np.ravel(state[name]) for name in self.structure.compartments])[self.free]
+
+
+def sorted_eigenvalues(matrix: np.ndarray) -> np.ndarray:
+    if not np.isfinite(matrix).all():
+        return np.full(len(matrix), complex("nan"))
+    return np.sort_complex(np.linalg.eigvals(matrix))[::-1]
+
+
+def same_state(a: np.ndarray, b: np.ndarray, tolerance: float = 1e-7) -> bool:
+    """Compared entry by entry, so that an I of a millionth of S still counts."""
+    return bool(np.all(np.abs(a - b) <= tolerance * np.maximum(a, b)))

@@ -1,0 +1,143 @@
+"""`equilibria`: every steady state, with its stability."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from episim_jax.analysis.constant import constant_system
+from episim_jax.analysis.dynamics import Dynamics, sorted_eigenvalues
+from episim_jax.analysis.search import find_equilibria
+from episim_jax.display import Block, Result, Table, cell
+from episim_jax.errors import one_of, positive_number
+from episim_jax.model.model import Model
+
+# A real part this small beside the largest eigenvalue is zero, up to rounding.
+ZERO = 1e-12
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Equilibrium(Result):
+    """A steady state.
+
+    `kind` is "disease-free" or "endemic", or "unclassified" if the model names no infected compartments.
+    `eigenvalues` leave out the conserved totals, and `characteristic_polynomial` has them as its roots.
+    `classification` is "node", "focus", "saddle", "saddle-focus" or "non-hyperbolic". `jacobian` is whole.
+    """
+
+    kind: str
+    state: dict[str, Any]
+    stable: bool
+    classification: str
+    eigenvalues: np.ndarray
+    jacobian: np.ndarray
+
+    _also_exported = ("characteristic_polynomial", "routh_hurwitz")
+
+    @property
+    def characteristic_polynomial(self) -> np.ndarray:
+        """The coefficients 1, a1, ..., an, from the highest power down."""
+        return np.atleast_1d(np.poly(self.eigenvalues)).real
+
+    @property
+    def routh_hurwitz(self) -> np.ndarray:
+        """The Hurwitz determinants a1, a1 a2 - a3, ...: all are positive exactly when every root is stable."""
+        coefficients, n = self.characteristic_polynomial, len(self.eigenvalues)
+        place = 2 * np.arange(n)[None, :] - np.arange(n)[:, None] + 1
+        hurwitz = np.where((place >= 0) & (place <= n), coefficients[place.clip(0, n)], 0.0)
+        with np.errstate(all="ignore"):
+            return np.array([np.linalg.det(hurwitz[:k, :k]) for k in range(1, n + 1)])
+
+    @property
+    def _verdict(self) -> str:
+        if self.classification != "non-hyperbolic":
+            return f"{'stable' if self.stable else 'unstable'} {self.classification}"
+        is_unstable = np.any(self.eigenvalues.real > ZERO * np.abs(self.eigenvalues).max())
+        return f"{'stable' if self.stable else 'unstable' if is_unstable else 'undecided'}, non-hyperbolic"
+
+    def _blocks(self) -> Sequence[Block]:
+        return [
+            f"{self.kind.capitalize()} equilibrium ({self._verdict}). Eigenvalues: {cell(self.eigenvalues)}. "
+            f"Characteristic polynomial: {cell(self.characteristic_polynomial)}. "
+            f"Routh-Hurwitz determinants: {cell(self.routh_hurwitz)}.",
+            Table(["compartment", "value"], list(self.state.items())),
+        ]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Equilibria(Result, Sequence[Equilibrium]):
+    """A sequence of equilibria, the disease-free ones first and then by prevalence.
+
+    `method` is "algebraic" or "multi-start", and `complete` says whether none can be missing.
+    """
+
+    model: Model
+    equilibria: tuple[Equilibrium, ...]
+    method: str
+    complete: bool
+    notes: tuple[str, ...]
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.equilibria[index]
+
+    def __len__(self) -> int:
+        return len(self.equilibria)
+
+    def _blocks(self) -> Sequence[Block]:
+        count = f"{len(self)} non-negative equilibri{'um' if len(self) == 1 else 'a'}"
+        heading = f"{count}, by {self.method} search{'; there are no others' if self.complete else ''}."
+        heading += " States are summed over groups." if self.model.groups else ""
+        rows = [[e.kind, *map(np.sum, e.state.values()), e._verdict, *e.eigenvalues[:1].tolist(), *[None] * (not e.eigenvalues.size)] for e in self]
+        return [heading, Table(["kind", *self.model.compartments, "stability", "leading eigenvalue"], rows), *self.notes]
+
+
+def equilibria(model: Model, *, at: float | None = None, method: str = "auto", time_limit: float = 5.0) -> Equilibria:
+    """The non-negative solutions of dX/dt = 0 that share the initial state's conserved totals.
+
+    With rational rates and a small state they are all found by exact algebra, if that ends within
+    `time_limit` seconds. Otherwise, or with `method="multi-start"`, they come from a deflated Newton search,
+    and the result says that it may be incomplete. A model that changes in time is frozen at time `at`.
+
+    >>> free, endemic = ep.equilibria(ep.load("sis"))
+    >>> round(endemic.state["I"], 4), endemic.stable, endemic.eigenvalues.real.round(6).tolist()
+    (666.6667, True, [-0.2])
+    """
+    dynamics = Dynamics(constant_system(model, at, "finding equilibria"))
+    method = one_of("method", method, ("auto", "multi-start"))
+    return equilibria_of(dynamics, method, positive_number("time_limit", time_limit))
+
+
+def equilibria_of(dynamics: Dynamics, method: str = "auto", time_limit: float = 5.0) -> Equilibria:
+    found = find_equilibria(dynamics, method, time_limit)
+    described = tuple(describe(dynamics, y) for y in found.roots)
+    if growing := sorted({name for e in described for name, value in e.state.items() if np.isinf(value).any()}):
+        found.notes.append(f"{', '.join(growing)} only counts, and grows for ever where it is shown as inf.")
+    return Equilibria(dynamics.model, described, found.method, found.is_complete, tuple(found.notes))
+
+
+def spectrum(dynamics: Dynamics, y: np.ndarray, jacobian: np.ndarray) -> tuple[np.ndarray, int]:
+    """The eigenvalues that decide stability, and how many zeros along a disease-free continuum were left out."""
+    infected = dynamics.infected
+    if not dynamics.continuum or y[infected].any():
+        return dynamics.eigenvalues(jacobian), 0
+    parts = [sorted_eigenvalues(jacobian[np.ix_(infected, infected)]), dynamics.eigenvalues(jacobian, ~infected)]
+    return np.sort_complex(np.concatenate(parts))[::-1], dynamics.continuum
+
+
+def describe(dynamics: Dynamics, y: np.ndarray) -> Equilibrium:
+    jacobian = dynamics.linearise(y)[2]
+    eigenvalues, zeros = spectrum(dynamics, y, jacobian)
+    noise = ZERO * max(np.abs(eigenvalues).max(initial=0), np.abs(np.diag(jacobian)).max())
+    decaying, growing = eigenvalues.real < -noise, eigenvalues.real > noise
+    # Rounding splits a repeated real eigenvalue by about the square root of the precision, or more.
+    turning = np.abs(eigenvalues.imag) > 1e-5 * np.abs(eigenvalues)
+    if zeros or not np.all(decaying | growing):
+        classification = "non-hyperbolic"
+    elif decaying.any() and growing.any():
+        classification = "saddle-focus" if turning[growing].any() else "saddle"
+    else:
+        classification = "focus" if turning.any() else "node"
+    kind = "endemic" if y[dynamics.infected].any() else "disease-free" if dynamics.infected.any() else "unclassified"
+    eigenvalues = np.sort_complex(np.append(eigenvalues, np.zeros(zeros)))[::-1]
+    return Equilibrium(kind, dynamics.state(y), bool(decaying.all()), classification, eigenvalues, dynamics.whole_jacobian(y))

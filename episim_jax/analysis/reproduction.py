@@ -1,0 +1,245 @@
+"""R0, how it was obtained, the value at which it is 1, and its course along a trajectory."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from episim_jax.analysis import threshold as kernels
+from episim_jax.analysis.anchor import Subsystem
+from episim_jax.analysis.constant import constant_system, frozen, require_infected
+from episim_jax.analysis.disease_free import before_infection, disease_free, with_tallies
+from episim_jax.display import Block, Result, Table, cell
+from episim_jax.errors import InputError, SolverError, located, one_of, shorten, warn
+from episim_jax.model.model import Model, assign
+from episim_jax.model.sections import read_range
+from episim_jax.model.system import flatten, mask, readable, split_label, start_vector, value_of, vary
+from episim_jax.model.values import concrete, is_traced, read_table
+from episim_jax.solve.kernels import Kernel
+from episim_jax.solve.trajectory import Trajectory
+
+GivenState = Mapping[str, Any] | str | None
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class NextGeneration(Result):
+    """R0 with its working: the state used, the flows counted as new infections, and F, V and F V^-1.
+
+    `infected` labels the rows and columns. `notes` holds every caveat.
+    """
+
+    r0: float
+    state: dict[str, Any]
+    infected: tuple[str, ...]
+    new_infections: tuple[str, ...]
+    F: np.ndarray
+    V: np.ndarray
+    matrix: np.ndarray
+    notes: tuple[str, ...]
+
+    def _blocks(self) -> Sequence[Block]:
+        blocks: list[Block] = [
+            f"R0 = {self.r0:.10g}, at the disease-free state {cell(self.state)}. "
+            f"New infections: {', '.join(self.new_infections) or 'none'}.",
+            *self.notes,
+        ]
+        for name, matrix in {"F V^-1": self.matrix, "F": self.F, "V": self.V}.items():
+            if len(matrix) <= 8:
+                rows = [[label, *row] for label, row in zip(self.infected, matrix, strict=True)]
+                blocks.append(Table([name, *self.infected], rows))
+        return blocks
+
+    def to_pandas(self) -> Any:
+        import pandas as pd
+
+        return pd.DataFrame(self.matrix, index=self.infected, columns=self.infected)
+
+
+def r0(model: Model, *, at: float | None = None, state: GivenState = None) -> Float[Array, ""]:
+    """The basic reproduction number: the spectral radius of the next-generation matrix F V^-1.
+
+    F and V come from autodiff at the disease-free state that the infection-free dynamics approach. To use
+    another, give `state` as a mapping, or "initial" for the initial state without its infection. A model
+    that changes in time is frozen at time `at`. Under `jit` and `vmap` a failure gives NaN.
+
+    >>> round(float(ep.r0(ep.load("seiqr"))), 6)
+    1.947826
+    """
+    return _examine(model, at, state)[1].r0
+
+
+def next_generation(model: Model, *, at: float | None = None, state: GivenState = None) -> NextGeneration:
+    """R0 and how it was obtained. The arguments are those of `r0`.
+
+    >>> found = ep.next_generation(ep.load("sir"))
+    >>> found.state, found.new_infections
+    ({'S': 1000.0, 'I': 0.0, 'R': 0.0}, ('infection',))
+    """
+    model, found, notes = _examine(model, at, state)
+    structure, F, V = model._structure, np.asarray(found.F), np.asarray(found.V)
+    x = filled_disease_free(model, found.x) if state is None and structure.tallies else found.x
+    return NextGeneration(
+        r0=float(found.r0),
+        state=readable(structure, x),
+        infected=tuple(np.array(structure.labels)[mask(structure, structure.infected)].tolist()),
+        new_infections=tuple(flow.name for flow in structure.infections),
+        F=F,
+        V=V,
+        matrix=F @ np.linalg.inv(V),
+        notes=tuple(notes),
+    )
+
+
+filled_disease_free = Kernel(with_tallies)
+_threshold_at = Kernel(kernels.threshold_at)
+
+
+@Kernel
+def checked_threshold(model: Model) -> tuple[kernels.Threshold, Any]:
+    """The threshold, and what `_rest_notes` needs to judge the state that it used."""
+    rest, system = disease_free(model), Subsystem.without(model, model.infected)
+    jacobian = jax.jacfwd(system.field)(rest.x[system.free]) if system.free.any() else jnp.zeros((0, 0))
+    return kernels.threshold(model, rest), jax.lax.stop_gradient((jacobian, rest.conserved, rest.has_collapsed))
+
+
+def _examine(model: Model, at: float | None, state: GivenState) -> tuple[Model, kernels.Threshold, list[str]]:
+    model = constant_system(model, at, "R0")
+    require_infected(model, "R0")
+    if state is None:
+        found, evidence = checked_threshold(model)
+    else:
+        found, evidence = _threshold_at(model, _read_state(model, state)), None
+    if (failure := concrete(found.failure)) is None:
+        return model, found, []
+    if failure:
+        remedy = ' Give the state to use, as in state="initial".' if failure <= 2 else ""
+        raise SolverError(f"R0 is undefined: {kernels.FAILURES[int(failure)]}.{remedy}")
+    doubts = [text for text, holds in zip(kernels.DOUBTS, np.asarray(found.doubts), strict=True) if holds]
+    if not model._structure.infections:
+        doubts.append("no flow counts as a new infection, so R0 is 0; name them under `new_infections`")
+    remarks = []
+    if evidence is not None and not is_traced(evidence):
+        more, remarks = _rest_notes(model, *map(np.asarray, evidence))
+        doubts += more
+    for doubt in doubts:
+        warn(doubt)
+    return model, found, [f"Warning: {doubt}." for doubt in doubts] + remarks
+
+
+def _rest_notes(model: Model, jacobian: np.ndarray, conserved: Any, has_collapsed: Any) -> tuple[list[str], list[str]]:
+    doubts, remarks = [], []
+    eigenvalues = np.linalg.eigvals(jacobian) if np.isfinite(jacobian).all() else np.zeros(0)
+    noise = np.finfo(jacobian.dtype).eps ** 0.7 * np.abs(eigenvalues).max(initial=0)
+    if has_collapsed:
+        doubts.append(f"{kernels.FAILURES[2]}, so R0 is taken in an empty population")
+    elif (eigenvalues.real > noise).any():
+        doubts.append("the disease-free state is unstable even without infection, so R0 is no threshold")
+    elif np.sum(np.abs(eigenvalues.real) <= noise) > round(float(conserved)):
+        doubts.append(
+            "the disease-free state is only neutrally stable, in a way that no conserved total explains, "
+            "so the state and R0 are approximate; give `state` to fix it"
+        )
+    if conserved > 0.5:
+        remarks.append(
+            "The disease-free states form a continuum. The one used follows from the initial state, with the "
+            "initially infected returned to the compartments that they came from."
+        )
+    return doubts, remarks
+
+
+def _read_state(model: Model, state: Any) -> Array:
+    with located("state"):
+        if isinstance(state, str):
+            one_of("state", state, ["initial"])
+            return before_infection(model)
+        return start_vector(model.with_initial(dict.fromkeys(model.compartments, 0) | read_table(state)))
+
+
+def critical_value(
+    model: Model, parameter: str, bounds: tuple[float, float] | None = None, *, at: float | None = None
+) -> float:
+    """The value of a parameter, or of an initial value, at which R0 = 1.
+
+    It searches `bounds`, or else zero and twelve decades either side of the present value. If R0 crosses 1
+    more than once, it returns the crossing nearest to the present value and warns of the others.
+
+    >>> round(ep.critical_value(ep.load("sir-vaccination"), "beta"), 9)
+    1.3
+    """
+    from scipy.optimize import brentq
+
+    r0(model, at=at)
+    split_label(model, parameter)
+    present = value_of(model, parameter)
+    if np.ptp(present):
+        raise InputError(f"'{parameter}' differs by group; name one, as in {parameter}[{model.groups[0]}]")
+    centre = float(present.flat[0])
+
+    def excess(value: float) -> float:
+        varied = vary(model, {parameter: jnp.asarray(np.full(present.shape, value))})
+        return float(checked_threshold(constant_system(varied, at, "R0"))[0].r0) - 1
+
+    if bounds is None:
+        decades = np.concatenate([np.arange(-12, -2, 0.5), np.arange(-2, 2, 0.05), np.arange(2, 12.1, 0.5)])
+        grid = np.sort(np.append((centre or 1.0) * 10**decades, 0.0))
+    else:
+        with located("bounds"):
+            low, high = read_range(bounds)
+        grid = np.union1d(np.linspace(low, high, 65), np.geomspace(low, high, 65) if low > 0 else [])
+    grid, values = _with_edges(grid, excess)
+    roots = {float(value) for value in grid[values == 0]} if np.any(values) else set()
+    for index in np.flatnonzero(values[:-1] * values[1:] < 0):
+        root = brentq(excess, grid[index], grid[index + 1], xtol=1e-300, rtol=1e-14, disp=False)
+        roots |= {root} if abs(excess(root)) < 1e-5 else set()  # not a jump across 1
+    if not roots:
+        seen = values[np.isfinite(values)] + 1
+        found = f"lies between {seen.min():.6g} and {seen.max():.6g}" if seen.size else "is undefined"
+        raise SolverError(f"R0 does not pass through 1 for {parameter} from {grid[0]:g} to {grid[-1]:g}: it {found}")
+    nearest, *others = sorted(roots, key=lambda root: abs(root - centre))
+    if others:
+        warn(f"R0 is also 1 at {parameter} = {cell(others)}")
+    return nearest
+
+
+def _with_edges(grid: np.ndarray, excess: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Evaluate on a grid, closing in on each edge of where R0 exists, such as a coverage of 1."""
+    points = {value: excess(value) for value in grid}
+    for inside, outside in (*zip(grid, grid[1:], strict=False), *zip(grid[1:], grid, strict=False)):
+        for _ in range(40 if np.isfinite(points[inside]) and np.isnan(points[outside]) else 0):
+            middle = (inside + outside) / 2
+            points[middle] = excess(middle)
+            inside, outside = (inside, middle) if np.isnan(points[middle]) else (middle, outside)
+    return np.array(sorted(points)), np.array([points[value] for value in sorted(points)])
+
+
+def effective_r(run: Trajectory) -> Float[Array, " times"]:
+    """The effective reproduction number at each time of a trajectory.
+
+    It is the spectral radius of F V^-1 with the rates and the uninfected as they are at that time, and
+    transmission per infective at its present level. For SIR that is beta S(t) / (gamma N).
+
+    >>> run = ep.simulate(ep.load("sir"), [0, 26.63258])  # the peak
+    >>> [round(float(value), 4) for value in ep.effective_r(run)]
+    [2.97, 1.0]
+    """
+    if not isinstance(run, Trajectory):
+        raise InputError(f"expected the result of ep.simulate, not {shorten(run)}")
+    require_infected(run.model, "the effective reproduction number")
+    values = _effective_r(run.model, run.times, run._variables)
+    if (known := concrete(values)) is not None and np.isnan(known).any():
+        warn(f"the effective reproduction number is NaN at {np.isnan(known).sum()} times: {kernels.FAILURES[4]}")
+    return values
+
+
+@Kernel
+def _effective_r(model: Model, times: Array, variables: dict[str, Array]) -> Array:
+    def one_time(t: Array, state: dict[str, Array]) -> Array:
+        held = {name: value for name, value in state.items() if name not in model.compartments}
+        now = frozen(assign(model, held), t if model._frozen_at is None else model._frozen_at)
+        return kernels.threshold_at(now, flatten(model._structure, state), per_head=True).r0
+
+    return jax.vmap(one_time)(times, variables)

@@ -1,0 +1,164 @@
+"""Finding the non-negative equilibria: exactly where the algebra allows, otherwise from many starts."""
+
+import itertools
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from episim_jax.analysis.anchor import Anchor, Subsystem
+from episim_jax.analysis.dynamics import Dynamics, same_state
+from episim_jax.analysis.log_newton import log_newton, reachable
+from episim_jax.model.model import Model
+from episim_jax.model.system import Vector, mask, start_vector
+from episim_jax.solve.kernels import Kernel
+
+MOST_ALGEBRAIC = 14  # entries in the state
+MOST_ROOTS = 64
+DISEASE_FREE_CONTINUUM = (
+    "The disease-free states form a continuum. The one shown follows from the initial state, and the zero "
+    "eigenvalues along the continuum do not count against its stability."
+)
+OTHER_CONTINUUM = "Some equilibria are not isolated; one point of each such continuum is shown."
+
+
+class Found(NamedTuple):
+    roots: list[np.ndarray]
+    method: str
+    is_complete: bool
+    notes: list[str]
+
+
+def find_equilibria(dynamics: Dynamics, method: str = "auto", time_limit: float = 5.0) -> Found:
+    found = _algebraic(dynamics, time_limit) if method != "multi-start" else "it was not asked for"
+    if isinstance(found, str):
+        caveat = f"This numerical search may have missed some. The algebraic method was not used: {found}."
+        found = _multi_start(dynamics)
+        found.notes.append(caveat)
+    if dynamics.continuum and dynamics.disease_free is not None:
+        found.notes.insert(0, DISEASE_FREE_CONTINUUM)
+
+    roots = [] if dynamics.disease_free is None else [dynamics.disease_free]
+    for y in sorted(found.roots, key=lambda y: (y[dynamics.infected].sum(), -y.sum())):
+        if not any(same_state(y, other, 1e-10 if found.method == "algebraic" else 1e-6) for other in roots):
+            roots.append(y)
+    return found._replace(roots=roots)
+
+
+def _algebraic(dynamics: Dynamics, time_limit: float) -> Found | str:
+    """The complete set, or the reason why there is none."""
+    if dynamics.structure.has_functions:
+        return "a rate is a Python function"
+    if len(dynamics.start) > MOST_ALGEBRAIC:
+        return f"the state has more than {MOST_ALGEBRAIC} entries"
+    from episim_jax.analysis.algebra.roots import exact_roots
+    from episim_jax.analysis.algebra.time_limit import NoClosedForm, within
+
+    arguments = dynamics.model, dynamics.free, dynamics.infected, dynamics.laws(), dynamics.start
+    try:
+        exact = within(time_limit, lambda: exact_roots(*arguments))
+    except NoClosedForm as reason:
+        return str(reason)
+    roots, notes, is_complete = [_polish(dynamics, y) for y in exact.isolated], [], True
+    is_explained = dynamics.continuum and dynamics.disease_free is not None
+    for members, is_infected in zip(exact.families, exact.are_families_infected, strict=True):
+        if is_explained and not is_infected:
+            continue
+        if members:
+            roots.append(members[0])
+            notes = [OTHER_CONTINUUM]
+        else:
+            is_complete = False
+    if is_explained:  # the corners of the continuum are no more special than the rest of it
+        roots = [y for y in roots if y[dynamics.infected].any()]
+    if not is_complete:
+        notes.append("The equations also allow a continuum, on which a search found no non-negative point.")
+    return Found(roots, "algebraic", is_complete, notes)
+
+
+def _polish(dynamics: Dynamics, y: np.ndarray) -> np.ndarray:
+    """One Newton step on the model's own floating-point rates, which the fractions only round to."""
+    field, gross, jacobian = dynamics.linearise(y)
+    scale, occupied = np.where(gross > 0, gross, 1.0), y > 0
+    system = np.vstack([jacobian / scale[:, None], dynamics.laws() / dynamics.size])[:, occupied] * y[occupied]
+    if not (occupied.any() and np.isfinite(system).all()):
+        return y
+    step = np.linalg.lstsq(system, np.append(-field / scale, np.zeros(len(dynamics.laws()))), rcond=1e-6)[0]
+    polished = y.copy()
+    polished[occupied] *= 1 + step
+    return polished if np.abs(step).max() < 1e-9 else y
+
+
+@Kernel
+def _prepare(model: Model, trial: Vector, seeds: Array) -> tuple[Anchor, Array]:
+    system = Subsystem.without(model)
+    return system.anchor(start_vector(model)), jax.vmap(lambda seed: reachable(system, trial, seed))(seeds)
+
+
+@Kernel
+def _attempt(model: Model, anchor: Anchor, guess: Vector, face: Array, size: Array, known: Array) -> Any:
+    return log_newton(Subsystem.without(model), anchor, guess, face, size, known=known)
+
+
+def _seeds(dynamics: Dynamics) -> Iterator[np.ndarray]:
+    """Sets of occupied compartments: all of them in a small model, and each strain alone in a large one."""
+    structure = dynamics.structure
+    names = [name for name in structure.compartments if name not in structure.tallies]
+    if len(names) <= 8:
+        subsets = [subset for size in range(len(names), -1, -1) for subset in itertools.combinations(names, size)]
+    else:
+        uninfected = tuple(name for name in names if name not in structure.infected)
+        subsets = [tuple(names), uninfected, (), *((*uninfected, name) for name in structure.infected[:32])]
+    return (mask(structure, subset)[dynamics.free] for subset in subsets)
+
+
+def _multi_start(dynamics: Dynamics) -> Found:
+    """Newton's method from scattered starts in each invariant face, deflating the roots as they appear."""
+    rest, count = dynamics.disease_free, len(dynamics.start)
+    size = max(dynamics.size, 0.0 if rest is None else rest.max())
+    typical = np.maximum(dynamics.start, 0.0 if rest is None else rest)
+    typical = np.where((typical > 0) & ~dynamics.infected, typical, size / dynamics.structure.width)
+    anchor, reached = _prepare(dynamics.model, 0.1 * typical, np.array(list(_seeds(dynamics))))
+    faces = np.unique(np.asarray(reached), axis=0)[::-1][:64]
+    is_explained = dynamics.continuum and rest is not None
+
+    roots: list[np.ndarray] = []
+    notes, rng = [], np.random.default_rng(0)
+    known = np.full((MOST_ROOTS, count), np.nan)
+    for face in faces:
+        if is_explained and not face[dynamics.infected].any():
+            continue
+        # A Newton step costs the cube of the size, so a large model gets fewer starts.
+        for attempt in range(int(np.clip(2e7 / count**3, 6, 60)) if face.any() else 1):
+            prevalence = 10.0 ** -(0.5 + attempt * 2.5 % 8)
+            scatter = 10 ** rng.uniform(-2.5, 0.5, count // dynamics.structure.width) if attempt > 2 else [0.5]
+            guess = typical * np.where(dynamics.infected, prevalence, 1.0) * np.repeat(scatter, count // len(scatter))
+            y, is_root = map(np.asarray, _attempt(dynamics.model, anchor, guess, face, np.float64(size), known.copy()))
+            if not (is_root or _is_empty_root(dynamics, y)) or any(same_state(y, other, 1e-6) for other in roots):
+                continue
+            if is_explained and not y[dynamics.infected].any():
+                continue
+            if _is_degenerate(dynamics, y):
+                notes = [OTHER_CONTINUUM]
+                if any(np.array_equal(y > 0, other > 0) and _is_degenerate(dynamics, other) for other in roots):
+                    continue
+            known[len(roots) % MOST_ROOTS] = y
+            roots.append(y)
+    return Found(roots, "multi-start", False, notes)
+
+
+def _is_empty_root(dynamics: Dynamics, y: np.ndarray) -> bool:
+    return not (y.any() or dynamics.linearise(y)[0].any() or np.any(np.abs(dynamics.laws() @ dynamics.start) > 0))
+
+
+def _is_degenerate(dynamics: Dynamics, y: np.ndarray) -> bool:
+    """Whether the occupied entries can move together without disturbing the balance."""
+    occupied = y > 0
+    if not occupied.any():
+        return False
+    _, gross, jacobian = dynamics.linearise(y)
+    scaled = jacobian * y / np.maximum(gross, np.abs(jacobian) @ y).clip(1e-300)[:, None]
+    system = np.vstack([scaled[occupied], dynamics.laws() * y / y.max()])[:, occupied]
+    return bool(np.isfinite(system).all() and np.linalg.svd(system, compute_uv=False)[-1] < 1e-12)

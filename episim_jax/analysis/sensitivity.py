@@ -1,0 +1,179 @@
+"""Normalised sensitivity indices of any output, by autodiff."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from episim_jax.analysis.constant import constant_system, require_infected
+from episim_jax.analysis.reproduction import r0
+from episim_jax.analysis.steady_outputs import FAILURES, steady_outputs
+from episim_jax.display import Block, Result, Table, plain
+from episim_jax.errors import InputError, SolverError, located, one_of, warn
+from episim_jax.model.model import Model, assign, require_model
+from episim_jax.model.outputs import Output, read_output, read_until
+from episim_jax.model.scope import Scope
+from episim_jax.model.values import concrete, distinct, is_traced, read_list
+from episim_jax.solve import lanes, ode
+from episim_jax.solve.kernels import Kernel
+from episim_jax.solve.simulate import solve_or_explain
+from episim_jax.solve.tolerances import read_dtype, read_tolerances
+
+
+@jax.tree_util.register_pytree_node_class
+class Sensitivity(Result, dict[str, Array]):
+    """A read-only dict from each parameter to its index. `output` names what was differentiated."""
+
+    def __init__(self, output: str, indices: Any) -> None:
+        dict.__init__(self, indices)
+        self.output = output
+
+    def _refuse(self, *_: Any, **__: Any) -> Any:
+        raise TypeError("a result cannot be changed; copy it with dict(...)")
+
+    __setitem__ = __delitem__ = __ior__ = update = pop = popitem = clear = setdefault = _refuse
+
+    def __reduce__(self) -> Any:
+        return Sensitivity, (self.output, dict(self))
+
+    def tree_flatten(self) -> tuple[Any, Any]:
+        return tuple(self.values()), (self.output, tuple(self))
+
+    @classmethod
+    def tree_unflatten(cls, static: Any, values: Any) -> "Sensitivity":
+        return cls(static[0], zip(static[1], values, strict=True))
+
+    def ranked(self) -> list[tuple[str, float]]:
+        """The indices from the largest in size. One that is given by group is summed over the groups."""
+        totals = [(name, float(np.sum(index))) for name, index in self.items()]
+        return sorted(totals, key=lambda item: -round(abs(item[1]), 9))
+
+    def to_dict(self) -> dict[str, Any]:
+        return plain(dict(self))
+
+    def _blocks(self) -> Sequence[Block]:
+        rows = [] if is_traced(self) else [(name, round(index, 12)) for name, index in self.ranked()]
+        return [f"Sensitivity of {self.output}: % change for a 1% rise.", Table(["parameter", "index"], rows)]
+
+
+def sensitivity(
+    model: Model,
+    output: str = "r0",
+    *,
+    parameters: Sequence[str] | None = None,
+    until: float | None = None,
+    at: float | None = None,
+    normalised: bool = True,
+    solver: str = "auto",
+    rtol: float | None = None,
+    atol: float | None = None,
+) -> Sensitivity:
+    """The normalised index (p / y) dy/dp of an output y, for each parameter p.
+
+    The output is `r0`, `endemic(X)`, or `final(X)`, `peak(X)`, `peak_time(X)` or `total(X)` of the trajectory
+    from 0 to `until`. `parameters` may also name compartments, for their initial values. With
+    `normalised=False` the result is dy/dp itself. Equilibria are differentiated implicitly.
+
+    >>> indices = ep.sensitivity(ep.load("sir"), "r0")
+    >>> {name: round(float(index), 6) for name, index in indices.items()}
+    {'beta': 1.0, 'gamma': -1.0}
+    """
+    wanted = read_output(require_model(model), output)
+    with located("parameters"):
+        names = distinct(read_list(list(model.parameters) if parameters is None else parameters))
+        for name in names:
+            one_of("parameter or compartment", name, (*model.parameters, *model.compartments))
+    end = read_until([wanted], until)
+    steps = ode.Steps(*read_tolerances(rtol, atol, (1e-10, 1e-12), read_dtype()))
+    method = ode.Method(one_of("solver", solver, ("auto", "tsit5", "stiff")))
+    if wanted.needs_trajectory:
+        # A plain solve first settles which solver works, or says why none does.
+        method = solve_or_explain(model, jnp.array([0.0, end]), steps, method)[1]
+    else:
+        require_infected(model, wanted.text)
+        constant_system(model, at, wanted.text)
+        if wanted.kind == "r0":
+            r0(model, at=at)
+
+    value, failure, derivatives, indices = _differentiate(model, end, at, steps, output=wanted, names=names, method=method)
+    if code := concrete(failure):
+        raise SolverError(f"{wanted.text}: {FAILURES[int(code)]}")
+    if normalised and concrete(value) == 0:
+        raise InputError(f"{wanted.text} is 0 here, so it has no normalised index; pass normalised=False")
+    chosen = indices if normalised else derivatives
+    known = {name: concrete(chosen[name]) for name in names}
+    if broken := [name for name, index in known.items() if index is not None and not np.isfinite(index).all()]:
+        warn(f"{wanted.text} has no finite derivative in {', '.join(broken)}")
+    return Sensitivity(wanted.text, ((name, chosen[name]) for name in names))
+
+
+@Kernel
+def _differentiate(
+    model: Model, end: Any, at: Any, steps: ode.Steps, *, output: Output, names: tuple[str, ...], method: ode.Method
+) -> Any:
+    def measure(numbers: dict[str, Array]) -> tuple[Array, tuple[Array, Array]]:
+        varied = assign(model, numbers)
+        if output.needs_trajectory:
+            value, failure = _along_trajectory(varied, output, end, steps, method), jnp.array(0)
+        else:
+            (value,), failure, _ = steady_outputs(constant_system(varied, at, output.text), [output])
+        return _one_number(value, output), (value, failure)
+
+    present = model.parameters | model.initial
+    numbers = {name: present[name] for name in names}
+    derivatives, (value, failure) = jax.jacfwd(measure, has_aux=True)(numbers) if names else ({}, measure({})[1])
+    return value, failure, derivatives, {name: derivatives[name] * numbers[name] / value for name in names}
+
+
+def _one_number(value: Array, output: Output) -> Array:
+    if jnp.ndim(value):
+        raise InputError(f"{output.text} has a value for each group; use {output.kind}(sum({output.of.text}))")
+    return value
+
+
+def _along_trajectory(model: Model, output: Output, end: Array, steps: ode.Steps, method: ode.Method) -> Array:
+    variables = model._structure.variables
+
+    def scope(t: Array, rows: Array) -> Scope:
+        return Scope(model, t, dict(zip(variables, rows, strict=False)))
+
+    def quantity(t: Array, rows: Array) -> Array:
+        return _one_number(scope(t, rows).evaluate(output.of) + 0 * t, output)
+
+    if output.kind in ("final", "total"):
+        method = ode.Method(method.solver, integrands=(output.of,) * (output.kind == "total"))
+        rows = ode.integrate(model, jnp.array([0.0, end]), steps, method=method).rows[-1]
+        last = quantity(end, rows)
+        return last if output.kind == "final" else rows[-1].reshape(-1)[0]
+
+    def rate_of(function: Any) -> Any:
+        def rate(t: Array, rows: Array) -> Array:
+            velocity = jnp.stack(list(scope(t, rows).derivative().values()))
+            return jax.jvp(function, (t, rows), (jnp.ones_like(t), velocity))[1]
+
+        return rate
+
+    guess = _peak_time(jax.lax.stop_gradient(model), output, end, steps, method)
+    solution = ode.integrate(model, jnp.array([0.0, guess, end]), steps, method=method)
+    slope, curvature = (f(guess, solution.rows[1]) for f in (rate_of(quantity), rate_of(rate_of(quantity))))
+    # At a smooth peak, one Newton step on the slope carries the derivative of its time.
+    shift = -slope / jnp.where(curvature < 0, curvature, -jnp.inf)
+    smooth = quantity(guess, solution.rows[1]) + slope * shift / 2, guess + shift
+    # A peak at an end, a switch or an event moves with that instead.
+    distance = jnp.abs(solution.corner_times - guess)
+    is_near = distance <= distance.min() + 1e-12 * end
+    heights = jax.vmap(quantity)(solution.corner_times, solution.corner_rows)
+    corner = jnp.argmax(jnp.where(is_near, heights, -jnp.inf))
+    at_corner = heights[corner], solution.corner_times[corner]
+    which = ("peak", "peak_time").index(output.kind)
+    return jnp.where(distance.min() <= 1000 * steps.rtol * end, at_corner[which], smooth[which])
+
+
+def _peak_time(model: Model, output: Output, end: Array, steps: ode.Steps, method: ode.Method) -> Array:
+    plan = lanes.Plan((Output("", "peak_time", output.of),), lanes=1, stiff=method.solver == "stiff")
+    limits = lanes.read_limits(1.0, 1.0, 1.0, np.inf, read_dtype())._replace(until=end, rtol=steps.rtol, atol=steps.atol)
+    (time,), status = lanes.solve_rows(model, {}, np.int32(1), jax.lax.stop_gradient(limits), plan=plan)
+    return _one_number(jnp.where(status[0] == lanes.SOLVED, time[0], jnp.nan), output)

@@ -1,0 +1,116 @@
+"""The next-generation matrix and its spectral radius, as traceable kernels.
+
+The method is that of van den Driessche and Watmough (2002): on the infected entries, dx/dt = (F - V) x near
+the disease-free state, where F holds the new infections.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from episim_jax.analysis import linear
+from episim_jax.analysis.disease_free import DiseaseFree, disease_free
+from episim_jax.model.expression import Node
+from episim_jax.model.model import Model
+from episim_jax.model.scope import Scope
+from episim_jax.model.system import Matrix, Vector, flatten, mask, spread, unflatten
+from episim_jax.solve.tolerances import epsilon
+
+# Why there is no R0, by the code in `Threshold.failure`.
+FAILURES = (
+    "",
+    "the infection-free dynamics settle at no non-negative state (the population may grow without bound)",
+    "the population dies out even without the disease",
+    "a rate is not finite or not differentiable at the disease-free state",
+    "V is singular: some infected never recover, die or move on",
+)
+# The assumptions that R0 as a threshold rests on, in the order of `Threshold.doubts`.
+DOUBTS = (
+    "infection enters even when nobody is infected, so no state is truly disease-free and R0 is no threshold",
+    "F has a negative entry, so R0 may not be the threshold; check the signs of the new infections",
+    "V is not an M-matrix: the infected multiply, or leave at a negative rate, without new infections, "
+    "so R0 may not be the threshold; check `new_infections`",
+)
+
+
+class Threshold(NamedTuple):
+    r0: Array
+    x: Vector
+    F: Matrix
+    V: Matrix
+    failure: Array
+    doubts: Array
+
+
+class _PerHead(Scope):
+    def _visit(self, node: Node, args: list[Any]) -> Any:
+        return super()._visit(node, [args[0], jax.lax.stop_gradient(args[1])] if node.op == "/" else args)
+
+
+def spectral_radius(matrix: Matrix) -> Array:
+    """Gelfand's limit of |K^n|^(1/n), by repeated squaring.
+
+    Unlike an eigendecomposition, this is differentiable when other eigenvalues repeat, as the zeros of a
+    next-generation matrix do, and it batches on any device.
+    """
+    if len(matrix) <= 1:
+        return jnp.sum(jnp.abs(matrix))
+
+    def square(carry: tuple[Matrix, Array], weight: Array) -> tuple[tuple[Matrix, Array], None]:
+        power, log_radius = carry
+        norm = jnp.sum(jnp.abs(power))
+        safe = jnp.where(norm == 0, 1.0, norm)
+        power = power / safe
+        return (power @ power, log_radius + weight * jnp.where(norm == 0, -jnp.inf, jnp.log(safe))), None
+
+    (_, log_radius), _ = jax.lax.scan(square, (matrix, jnp.zeros(())), 0.5 ** jnp.arange(58.0))
+    return jnp.exp(log_radius)
+
+
+def threshold_at(model: Model, x: Vector, per_head: bool = False) -> Threshold:
+    """F, V and the radius of F V^-1 at the state x, whatever it is.
+
+    With `per_head`, denominators are not differentiated. Away from the disease-free state that gives each
+    rate per infective, beta S/N, rather than its slope in I, which also counts I's part in N.
+    """
+    structure = model._structure
+    infected = mask(structure, structure.infected)
+
+    def parts(y: Vector) -> tuple[Vector, Vector]:
+        scope = (_PerHead if per_head else Scope)(model, known=unflatten(structure, jnp.where(infected, spread(y, infected), x)))
+        new = {name: jnp.zeros(structure.shape) for name in structure.compartments}
+        for flow in structure.infections:
+            for name in flow.gains:
+                new[name] += flow.changes[name] * scope[flow.name]
+        return flatten(structure, new)[infected], flatten(structure, scope.derivative())[infected]
+
+    F, jacobian = jax.jacfwd(parts)(x[infected])
+    V = F - jacobian
+    inverse = linear.inverse(V)
+    # Rows of F where no infection begins are zero, and add only zero eigenvalues.
+    entry = mask(structure, (name for flow in structure.infections for name in flow.gains))[infected]
+    r0 = spectral_radius(F[entry] @ inverse[:, entry])
+
+    noise = 1000 * epsilon()
+    conditioning = jnp.max(jnp.abs(inverse) @ jnp.abs(V))
+    is_regular = jnp.isfinite(conditioning) & (jnp.max(jnp.abs(jnp.diag(inverse) * jnp.diag(V))) < 1 / noise)
+    failure = jnp.where(~jnp.isfinite(jacobian).all(), 3, jnp.where(is_regular, 0, 4))
+    off_diagonal = V - jnp.diag(jnp.diag(V))
+    doubts = jnp.stack([
+        jnp.any(parts(0 * x[infected])[1] != 0),
+        jnp.any(F < -noise * jnp.abs(F).max()),
+        jnp.any(off_diagonal > noise * jnp.abs(jacobian).max()) | jnp.any(inverse < -noise * jnp.abs(inverse).max()),
+    ])  # fmt: skip
+    return Threshold(r0 * jnp.where(failure == 0, 1.0, jnp.nan), x, F, V, failure, doubts)
+
+
+def threshold(model: Model, rest: DiseaseFree | None = None) -> Threshold:
+    """The threshold at the disease-free state. R0 is NaN where `failure` is not 0."""
+    rest = disease_free(model) if rest is None else rest
+    found = threshold_at(model, rest.x)
+    # Under mass action an empty population has R0 = 0. Under standard incidence it has none.
+    is_undefined = rest.has_collapsed & ~(found.r0 < epsilon() ** 0.4)
+    failure = jnp.where(~rest.is_settled, 1, jnp.where(is_undefined, 2, found.failure))
+    return found._replace(r0=found.r0 * jnp.where(failure == 0, 1.0, jnp.nan), failure=failure)

@@ -1,0 +1,1 @@
+"""Sweeps, ensembles and global sensitivity, on one chunk runner."""

@@ -1,0 +1,83 @@
+"""The chunk runner: the same tasks on threads, on every local device, or on a cluster."""
+
+import collections
+import itertools
+import os
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from episim_jax.errors import InputError, shorten, whole_number
+from episim_jax.model.model import Model
+
+T = TypeVar("T")
+
+
+def local_threads() -> int:
+    """One thread for each core, or two for each accelerator so that it never waits for the host."""
+    if jax.default_backend() != "cpu":
+        return 2 * jax.local_device_count()
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return max(cores, jax.local_device_count())
+
+
+def portable(model: Model, dtype: np.dtype) -> Model:
+    """The model with NumPy leaves of one precision, which any device or process can take."""
+    return jax.tree.map(lambda x: np.asarray(x, dtype if x.dtype.kind == "f" else None), model)
+
+
+def _execute(task: Callable[[], T], turn: int, dtype: np.dtype) -> T:
+    devices = jax.local_devices()
+    with jax.default_device(devices[turn % len(devices)]), jax.enable_x64(dtype == np.float64):
+        return task()
+
+
+def run_chunks(
+    tasks: Iterable[Callable[[], T]], dtype: np.dtype, executor: Any = None, threads: int | None = None
+) -> Iterator[T]:
+    """Yield each task's result, in order. Only a few are under way at once, which bounds the memory.
+
+    `executor` is anything with `submit`, such as a Dask client. By default it is a pool of threads:
+    compiled kernels release the interpreter, and XLA does not spread small loops over cores by itself.
+    """
+    if executor is not None and not hasattr(executor, "submit"):
+        raise InputError(f"executor must be a Dask Client or a concurrent.futures executor, not {shorten(executor)}")
+    workers = local_threads() if threads is None else whole_number("threads", threads)
+    options = {}
+    if hasattr(executor, "nthreads"):  # Dask would otherwise hash each task to name it
+        workers, options = max(sum(executor.nthreads().values()), workers), {"pure": False}
+    elif executor is not None:
+        workers = getattr(executor, "_max_workers", workers)
+    pending: collections.deque[Any] = collections.deque()
+    with ExitStack() as stack:
+        pool = stack.enter_context(ThreadPoolExecutor(workers)) if executor is None else executor
+        futures = (pool.submit(_execute, task, turn, dtype, **options) for turn, task in enumerate(tasks))
+        try:
+            pending.extend(itertools.islice(futures, 3 * workers))
+            while pending:
+                result = pending.popleft().result()
+                pending.extend(itertools.islice(futures, 1))
+                yield result
+        finally:
+            for future in pending:
+                future.cancel()
+
+
+@contextmanager
+def progress_bar(label: str, total: int, shown: bool | None) -> Iterator[Callable[[int], None]]:
+    """Yield a function that advances a bar on stderr. By default the bar appears only on a terminal."""
+    if not (sys.stderr.isatty() if shown is None else shown):
+        yield lambda _: None
+        return
+    from rich.console import Console
+    from rich.progress import MofNCompleteColumn, Progress
+
+    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
+    with Progress(*columns, console=Console(stderr=True), transient=shown is None, redirect_stdout=False) as bar:
+        task = bar.add_task(label, total=total)
+        yield lambda count: bar.advance(task, count)

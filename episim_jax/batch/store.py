@@ -1,0 +1,134 @@
+"""Finished chunks on disk, as a Zarr group that xarray opens and an interrupted call resumes from."""
+
+import hashlib
+import json
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from episim_jax.batch.table import Box
+from episim_jax.display import plain
+from episim_jax.errors import InputError
+from episim_jax.model.declaration import declaration
+from episim_jax.model.model import Model
+from episim_jax.model.scope import Scope, initial_state
+from episim_jax.version import versions
+
+FORMAT = 1
+PENDING = 255
+
+
+class Layout(NamedTuple):
+    """The last array is of bytes and is written last: a chunk is finished once it is no longer PENDING."""
+
+    arrays: Mapping[str, tuple[tuple[str, ...], tuple[int, ...], np.dtype]]  # dimensions, shape, type
+    chunk: tuple[int, ...]  # along the leading dimensions
+    coords: Mapping[str, tuple[str, np.ndarray]]
+
+
+def fingerprint(model: Model, *inputs: Any) -> str:
+    """A digest of everything that decides the numbers."""
+    keys = {key: value for key, value in declaration(model).items() if key not in ("format", "title", "source")}
+    parts = [keys, *jax.tree.leaves(model), *inputs]
+    if model._structure.has_functions:  # a function has no text, but what it computes does
+        traced = jax.make_jaxpr(lambda t, state: Scope(model, t, state).derivative())(0.0, initial_state(model))
+        parts += [str(traced), *map(np.asarray, traced.consts)]
+    digest = hashlib.sha256()
+    for part in parts:
+        data = part.tobytes() if isinstance(part, np.ndarray) else json.dumps(plain(part)).encode()
+        digest.update(len(data).to_bytes(8) + data)
+    return digest.hexdigest()
+
+
+class Store:
+    def __init__(
+        self, path: Any, kind: str, model: Model, settings: Mapping[str, Any], identity: str, layout: Layout
+    ) -> None:
+        import zarr
+
+        self.path = Path(path)
+        # Zarr would read a slash in a name such as peak(I/N) as a folder.
+        self.names = {name: name.replace("/", "÷") for name in layout.arrays}
+        if not self.path.exists() or (self.path.is_dir() and not any(self.path.iterdir())):
+            about = {
+                "episim_format": FORMAT,
+                "kind": kind,
+                "fingerprint": identity,
+                "chunk": list(layout.chunk),
+                "model": json.dumps(declaration(model)),
+                "settings": json.dumps(plain(settings)),
+                "versions": json.dumps(versions()),
+            }
+            with self.writing():
+                self.create(layout, about)
+        try:
+            group = zarr.open_group(self.path, mode="r+")
+            about = dict(group.attrs)
+        except (OSError, ValueError):
+            about = {}
+        if not isinstance(about.get("episim_format"), int):
+            raise InputError(f"{path}: this exists and is not an episim_jax store; choose another path")
+        if about["episim_format"] > FORMAT:  # type: ignore[operator]
+            raise InputError(f"{path}: store format {about['episim_format']} needs a newer episim_jax")
+        if about.get("fingerprint") != identity:
+            raise InputError(
+                f"{path}: this store was made for another model, other inputs or other settings, and is left "
+                "as it is; choose another path"
+            )
+        self.chunk: tuple[int, ...] = tuple(about["chunk"])  # type: ignore[arg-type]
+        self.arrays: dict[str, Any] = {name: group[stored] for name, stored in self.names.items()}
+
+    def create(self, layout: Layout, about: dict[str, Any]) -> None:
+        """Lay the store out in a temporary folder, so that a kill leaves no half-made one."""
+        import zarr
+
+        draft = Path(tempfile.mkdtemp(prefix=".episim-", dir=self.path.parent)) / "store"
+        try:
+            group = zarr.open_group(draft, mode="w", attributes=about)
+            for name, (dim, values) in layout.coords.items():
+                is_text = values.dtype.kind == "U"
+                group.create_array(name, shape=values.shape, dtype=str if is_text else values.dtype, dimension_names=[dim])[:] = values
+            extra = " ".join(name for name, (dim, _) in layout.coords.items() if name != dim)
+            for name, (dims, shape, dtype) in layout.arrays.items():
+                group.create_array(
+                    self.names[name],
+                    shape=shape,
+                    dtype=dtype,
+                    chunks=layout.chunk + tuple(max(n, 1) for n in shape[len(layout.chunk) :]),
+                    fill_value=np.nan if dtype.kind == "f" else PENDING,
+                    dimension_names=dims,
+                    attributes={"coordinates": extra} if extra else None,
+                )
+            os.replace(draft, self.path)
+        finally:
+            shutil.rmtree(draft.parent, ignore_errors=True)
+
+    def read(self, box: Box) -> dict[str, np.ndarray] | None:
+        """A finished chunk, or None if it is missing or was cut short."""
+        *_, marker = self.arrays.values()
+        try:
+            return None if (marker[box] == PENDING).any() else {name: x[box] for name, x in self.arrays.items()}
+        except (ValueError, RuntimeError):
+            return None
+
+    def write(self, box: Box, values: Mapping[str, np.ndarray]) -> None:
+        with self.writing():
+            for name, array in self.arrays.items():
+                array[box] = values[name]
+
+    @contextmanager
+    def writing(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise InputError(
+                f"{self.path}: cannot be written: {error.strerror or error}. Any finished chunks are kept, and "
+                "the same call resumes from them."
+            ) from None

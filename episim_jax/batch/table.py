@@ -1,0 +1,82 @@
+"""The inputs of a sweep: a grid or columns of samples, and how they are cut into chunks."""
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from episim_jax.errors import InputError, located, shorten
+from episim_jax.model.model import Model
+from episim_jax.model.system import split_label
+
+Box = tuple[slice, ...]
+
+
+@dataclass(frozen=True)
+class Inputs:
+    values: dict[str, np.ndarray]
+    is_grid: bool
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        lengths = tuple(map(len, self.values.values()))
+        return lengths if self.is_grid else lengths[:1]
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def within(self, box: Box) -> "Inputs":
+        """One chunk. That of a grid is again a grid, so it travels as a few short axes."""
+        cuts = box if self.is_grid else box * len(self.values)
+        return Inputs({name: x[cut] for (name, x), cut in zip(self.values.items(), cuts, strict=True)}, self.is_grid)
+
+    def columns(self) -> dict[str, np.ndarray]:
+        if not self.is_grid:
+            return self.values
+        mesh = np.meshgrid(*self.values.values(), indexing="ij")
+        return {name: axis.reshape(-1) for name, axis in zip(self.values, mesh, strict=True)}
+
+    def chunk_shape(self, rows: int) -> tuple[int, ...]:
+        """The shape of near-equal chunks of at most so many rows."""
+        edges = []
+        for length in reversed(self.shape):
+            edges.append(math.ceil(length / math.ceil(length / max(rows, 1))))
+            rows //= edges[-1]
+        return tuple(reversed(edges))
+
+
+def boxes(shape: tuple[int, ...], chunk: tuple[int, ...]) -> Iterator[Box]:
+    cuts = [
+        [slice(start, min(start + step, length)) for start in range(0, length, step)]
+        for length, step in zip(shape, chunk, strict=True)
+    ]
+    return itertools.product(*cuts)
+
+
+def read_inputs(model: Model, grid: Any, samples: Any) -> Inputs:
+    if (grid is None) == (samples is None):
+        raise InputError("give either grid={name: values}, for every combination, or samples={name: column}")
+    declared = samples if grid is None else grid
+    with located("samples" if grid is None else "grid"):
+        if not (isinstance(declared, Mapping) or hasattr(declared, "columns")) or not len(list(declared)):
+            raise InputError(f"expected at least one name with its values, not {shorten(declared)}")
+        values = {name: _read_column(model, name, declared[name]) for name in declared}
+        lengths = {name: len(column) for name, column in values.items()}
+        if grid is None and len(set(lengths.values())) > 1:
+            raise InputError(f"the columns must be of one length, but they are {lengths}")
+    return Inputs(values, is_grid=grid is not None)
+
+
+def _read_column(model: Model, name: str, declared: Any) -> np.ndarray:
+    split_label(model, name)
+    try:
+        column = np.array(declared, dtype=float)
+    except (TypeError, ValueError):
+        column = np.zeros(0)
+    if column.ndim != 1 or not column.size:
+        raise InputError(f"{name}: expected a list of numbers, not {shorten(declared)}")
+    return column

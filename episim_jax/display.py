@@ -1,0 +1,152 @@
+"""What all results share: they print as tables, in a terminal and a notebook, and convert to plain data."""
+
+import dataclasses
+import html
+import math
+import textwrap
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+
+import numpy as np
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+SHOWN_ROWS = 12
+
+
+class Table(NamedTuple):
+    header: Sequence[str]
+    rows: Sequence[Sequence[Any]]
+
+
+Block = str | Table
+
+
+def cell(value: Any) -> str:
+    """One value as people want to read it."""
+    if value is None:
+        return "-"
+    if isinstance(value, str):
+        return "".join(letter if letter.isprintable() else " " for letter in value)
+    if isinstance(value, Mapping):
+        return ", ".join(f"{name} = {cell(item)}" for name, item in value.items())
+    array = np.asarray(value)
+    if array.ndim:
+        shown = [cell(item) for item in array[:8].tolist()] + ["..."] * (len(array) > 8)
+        return "[" + ", ".join(shown) + "]"
+    if array.dtype == bool:
+        return "yes" if array else "no"
+    if np.iscomplexobj(array) and array.imag:
+        return f"{array.real:.4g}{array.imag:+.4g}i"
+    if array.dtype.kind in "iu":
+        return str(array)
+    return f"{array.real + 0.0:.7g}" if array.dtype.kind in "fc" else cell(str(value))
+
+
+def abridged(header: Sequence[str], count: int, row: Callable[[int], Sequence[Any]]) -> Table:
+    """The first and last rows of a long table."""
+    if count <= SHOWN_ROWS:
+        return Table(header, [row(index) for index in range(count)])
+    half = SHOWN_ROWS // 2
+    ends = [row(index) for index in (*range(half), *range(count - half, count))]
+    return Table(header, [*ends[:half], ["..."] * len(header), *ends[half:]])
+
+
+def as_text(block: Block) -> str:
+    if isinstance(block, str):
+        return textwrap.fill(cell(block), 110, break_on_hyphens=False, break_long_words=False)
+    rows = [[cell(value) for value in row] for row in (block.header, *block.rows)]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    rows.insert(1, ["-" * width for width in widths])
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+
+def as_html(block: Block) -> str:
+    if isinstance(block, str):
+        return f"<p>{html.escape(block)}</p>"
+
+    def line(tag: str, row: Sequence[Any]) -> str:
+        return "<tr>" + "".join(f"<{tag}>{html.escape(cell(value))}</{tag}>" for value in row) + "</tr>"
+
+    body = "".join(line("td", row) for row in block.rows)
+    return f"<table><thead>{line('th', block.header)}</thead><tbody>{body}</tbody></table>"
+
+
+def plain(value: Any) -> Any:
+    """Nested lists and dicts that are valid JSON: NaN and infinities become None."""
+    if isinstance(value, Result):
+        return value.to_dict()
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, complex):
+        return {"real": plain(value.real), "imag": plain(value.imag)}
+    if isinstance(value, float):
+        return float(value) if math.isfinite(value) else None
+    if value is None or isinstance(value, str | int):
+        return value
+    return plain(np.asarray(value).tolist()) if hasattr(value, "dtype") else str(value)
+
+
+class Printable:
+    """Prints the sentences and tables of `_blocks`."""
+
+    def _blocks(self) -> Sequence[Block]:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return "\n\n".join(map(as_text, self._blocks()))
+
+    def _repr_html_(self) -> str:
+        return "\n".join(map(as_html, self._blocks()))
+
+
+class Result(Printable):
+    """The base of all results. Subclasses are frozen dataclasses."""
+
+    _also_exported: ClassVar[tuple[str, ...]] = ()
+
+    def __post_init__(self) -> None:
+        for value in vars(self).values():
+            for array in value.values() if isinstance(value, dict) else [value]:
+                if isinstance(array, np.ndarray):
+                    array.flags.writeable = False
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result as lists, dicts, numbers and text, ready for `json.dumps`."""
+        fields = [field.name for field in dataclasses.fields(self)]  # type: ignore[arg-type]
+        names = [name for name in fields if not name.startswith("_") and name != "model"]
+        return {name: plain(getattr(self, name)) for name in (*names, *self._also_exported)}
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """The result's main table as a DataFrame."""
+        import pandas as pd
+
+        table = next((block for block in self._blocks() if isinstance(block, Table)), Table([], []))
+        return pd.DataFrame(table.rows, columns=table.header)
+
+
+def free_name(wanted: str, taken: Sequence[str] | Mapping[str, Any]) -> str:
+    """A name for an axis or a generated quantity that none of the user's names collides with."""
+    while wanted in taken:
+        wanted += "_"
+    return wanted
+
+
+def series_dataset(times: Any, series: Mapping[str, Any], groups: Sequence[str]) -> Any:
+    """An xarray Dataset of series whose axes are time and, with strata, group."""
+    import xarray as xr
+
+    time, group = free_name("time", series), free_name("group", series)
+    return xr.Dataset(
+        {name: ((time, group)[: np.ndim(values)], np.asarray(values)) for name, values in series.items()},
+        coords={time: np.asarray(times)} | ({group: list(groups)} if groups else {}),
+    )
+
+
+def series_table(times: Any, series: Mapping[str, Any]) -> Table:
+    """Series along time, abridged, and summed over any groups."""
+    columns = [np.asarray(values).reshape(len(times), -1).sum(axis=1) for values in (times, *series.values())]
+    return abridged(["time", *series], len(times), lambda index: [column[index] for column in columns])

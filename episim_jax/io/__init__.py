@@ -1,0 +1,1 @@
+"""Files: models, the catalog, case data and exported results."""

@@ -1,0 +1,51 @@
+"""`load` and `save`, and the catalog."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+from episim_jax.errors import InputError, located, shorten, unknown
+from episim_jax.io.files import PathLike, check_destination, write_text
+from episim_jax.io.toml import read_toml, write_toml
+from episim_jax.model.model import Model, require_model
+from episim_jax.model.text import decode, read_bytes
+
+STARTER = Path(__file__).with_name("starter.toml")
+
+
+def catalog() -> dict[str, Path]:
+    return dict(sorted((path.stem, path) for path in Path(__file__).with_name("catalog").glob("*.toml")))
+
+
+def load(source: PathLike, *, infected: Sequence[str] | None = None) -> Model:
+    """Load a model by its catalog name, or from a TOML or SBML file.
+
+    `infected` names the infected compartments, in place of any that the file names. SBML files from
+    elsewhere name none.
+
+    >>> ep.load("seiqr").compartments
+    ('S', 'E', 'I', 'Q', 'R')
+    """
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"expected a catalog name or a path, not {shorten(source)}")
+    names = catalog()
+    path = names[source] if isinstance(source, str) and source in names else Path(source).expanduser()
+    if not path.suffix and not os.path.exists(path):
+        raise unknown("catalog model or file", str(source), names)
+    with located(str(source)):
+        text = decode(read_bytes(path))
+        keys = read_toml(text, path.parent)
+        if infected is not None:
+            keys["infected"] = [infected] if isinstance(infected, str) else infected
+        return Model(**keys)
+
+
+def save(model: Model, path: PathLike) -> None:
+    """Write a model as TOML (`.toml`) or SBML (`.xml`, `.sbml`), whole or not at all.
+
+    >>> ep.save(ep.load("sir").with_parameters(beta=0.5), "mine.toml")
+    >>> float(ep.load("mine.toml").parameters["beta"])
+    0.5
+    """
+    check_destination(path, ("toml",))
+    write_text(path, write_toml(require_model(model)))

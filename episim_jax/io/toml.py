@@ -1,0 +1,94 @@
+"""Model files in TOML."""
+
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from episim_jax.errors import InputError, shorten
+from episim_jax.model.declaration import declaration, require_text
+from episim_jax.model.model import Model
+from episim_jax.model.parser import normalise
+
+# Strings and comments are matched first, so that the repairs leave them alone.
+_REPAIRABLE = re.compile(
+    r'''(?P<keep>"""(?:\\.|[^\\])*?"{3,5}|'{3}.*?'{3,5}|"(?:\\.|[^"\\\n])*"|'[^'\n]*'|\#[^\n]*)'''
+    r"|[“„](?P<curly>[^”“\n]*)[”“]"
+    r"|(?P<word>[\w\u0300-\u036f]+)(?P<is_key>(?=[ \t\u00a0]*=))?"
+    r"|(?P<symbol>[^\x00-\x7f])",
+    re.DOTALL,
+)
+
+
+def _repair(match: re.Match[str]) -> str:
+    """Make valid TOML of what people paste: a bare key such as β, curly quotes, a Unicode minus."""
+    if match["curly"] is not None:
+        return f'"{match["curly"]}"'
+    if match["word"] and match["is_key"] is not None and not match["word"].isascii():
+        return f'"{match["word"]}"'
+    return (normalise(match["symbol"]) or " ") if match["symbol"] else match[0]
+
+
+def read_toml(text: str, folder: Path) -> dict[str, Any]:
+    """The keys of a model file. Paths in it are relative to `folder`."""
+    try:
+        keys = tomllib.loads(text if text.isascii() else _REPAIRABLE.sub(_repair, text))
+    except RecursionError:
+        raise InputError("lists or tables are nested too deeply") from None
+    except ValueError as error:
+        raise InputError(_explain(str(error), text)) from None
+    strata = keys.get("strata")
+    for table in strata.values() if isinstance(strata, dict) else ():
+        for key in ("contacts", "moves") if isinstance(table, dict) else ():
+            if isinstance(table.get(key), str):
+                table[key] = folder / table[key]
+    return keys
+
+
+def _explain(message: str, text: str) -> str:
+    place = re.search(r"at line (\d+)", message)
+    lines = text.rstrip("\n").split("\n")
+    line = lines[min(int(place[1]), len(lines)) - 1 if place else -1].strip()
+    if "overwrite" in message or "twice" in message:
+        hint = " This name is declared twice."
+    elif re.search(r"=\s*-?\d+,\d", line):
+        hint = " Write decimals with a point."
+    elif re.search(r"=\s*[^\s\"'\[{]", line):
+        hint = ' Anything but a plain number goes in quotes, as in "1/14".'
+    else:
+        hint = ""
+    return f"not valid TOML: {message}, in {shorten(line)}.{hint}"
+
+
+def write_toml(model: Model) -> str:
+    require_text(model, "saving")
+    keys = declaration(model)
+    lines = [_entry(key, value) for key, value in keys.items() if not isinstance(value, dict)]
+    tables = {key: value for key, value in keys.items() if isinstance(value, dict)}
+    tables |= {f"strata.{_key(name)}": table for name, table in tables.pop("strata", {}).items()}
+    for title, table in tables.items():
+        lines += ["", f"[{title}]", *(_entry(key, value) for key, value in table.items())]
+    return "\n".join(lines) + "\n"
+
+
+def _key(name: str) -> str:
+    return tomli_w.dumps({name: 0}).removesuffix(" = 0\n")
+
+
+def _entry(key: str, value: Any) -> str:
+    if isinstance(value, list) and value and all(isinstance(row, list) for row in value):
+        return f"{_key(key)} = [\n" + "".join(f"  {_inline(row)},\n" for row in value) + "]"
+    return f"{_key(key)} = {_inline(value)}"
+
+
+def _inline(value: Any) -> str:
+    """A value on one line. tomli_w alone would give every number of a list its own."""
+    if isinstance(value, dict):
+        return "{ " + ", ".join(f"{_key(key)} = {_inline(item)}" for key, item in value.items()) + " }"
+    if isinstance(value, list):
+        return "[" + ", ".join(map(_inline, value)) + "]"
+    if isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
+        value = int(value)
+    return tomli_w.dumps({"v": value}).removeprefix("v = ").removesuffix("\n")

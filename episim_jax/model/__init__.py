@@ -1,0 +1,1 @@
+"""What a model is: expressions, flows, strata, schedules and their validation."""

@@ -1,0 +1,165 @@
+"""Checks that need the whole model: names resolve, nothing is circular, and the numbers make sense."""
+
+import graphlib
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from episim_jax.errors import InputError, located, one_of, unknown, warn
+from episim_jax.model.expression import Expression
+from episim_jax.model.scope import Scope, initial_state
+from episim_jax.model.structure import Control, Formula, Structure
+from episim_jax.model.values import is_traced
+
+if TYPE_CHECKING:
+    from episim_jax.model.model import Model
+
+
+def check_formula(model: "Model", formula: Formula, *, constant: bool = False, noise: bool = False) -> None:
+    """Refuse unknown names. A `constant` formula may depend on the parameters alone."""
+    structure = model._structure
+    for name in formula.names:
+        if name not in structure.names and name not in ("t", "pi"):
+            error = unknown("name", name, structure.names)
+            extra = ' There is no implicit N; define it, as in N = "S + I + R".' if name == "N" else ""
+            raise InputError(f"{error}{extra}")
+    if isinstance(formula, Expression):
+        if formula.calls("endemic") and not noise:
+            raise InputError("endemic(...) is allowed only in [noise] and as a whole output")
+        if model._contacts is None and formula.calls("mix"):
+            raise InputError("mix(...) needs a contact matrix; give `contacts` under [strata.NAME]")
+    if constant:
+        moving = sorted(structure.reach(formula.names).intersection(structure.compartments))
+        if moving or structure.reads_time(formula):
+            culprit = f"the compartment {moving[0]}" if moving else "time"
+            raise InputError(f"this must be an expression in the parameters, but it depends on {culprit}")
+
+
+def check_structure(model: "Model") -> None:
+    structure = model._structure
+    _check_unique(structure)
+    for place, formula, is_constant in _formulas(model):
+        with located(place):
+            check_formula(model, formula, constant=is_constant, noise=place.startswith("[noise]"))
+    try:
+        graphlib.TopologicalSorter({name: f.names for name, f in structure.formulas.items()}).prepare()
+    except graphlib.CycleError as error:
+        cycle = error.args[1][::-1]
+        raise InputError(f"{_place(structure, cycle[0])}: a cycle, {' uses '.join(cycle[:12])}") from None
+    with located("new_infections"):
+        for name in structure.listed_infections or ():
+            one_of("flow", name, (flow.name for flow in structure.flows))
+        for flow in structure.infections:
+            if set(flow.gains).isdisjoint(structure.infected):
+                raise InputError(f"the flow '{flow.name}' does not enter an infected compartment")
+    for event in structure.events:
+        with located(f"[events] {event.name}: set"):
+            for name, _ in event.assignments:
+                one_of("compartment or parameter", name, structure.compartments + structure.parameters)
+    times = [formula for schedule in model._schedules for _, formula in schedule.times.formulas]
+    times += [time for event in structure.events for time in event.at]
+    for time in times:
+        if moved := sorted(structure.reach(time.names).intersection(structure.variables)):
+            raise InputError(f"the time '{time.text}' depends on {moved[0]}, which an event sets; use `when`")
+    if structure.control:
+        with located("[control]"):
+            check_control(model, structure.control)
+
+
+def check_control(model: "Model", control: Control) -> None:
+    with located("bounds"):
+        for name, _, _ in control.bounds:
+            one_of("parameter", name, model._structure.parameters)
+    parts = {"cost": [control.cost], "terminal": [control.terminal] if control.terminal else []}
+    for key, formulas in (parts | {"constraints": control.constraints, "budgets": control.budgets}).items():
+        with located(key):
+            for formula in formulas:
+                check_formula(model, formula)
+    for budget in control.budgets:
+        with located(f"budgets: the right side of '{budget.text}'"):
+            check_formula(model, Expression("", budget.root.args[1]), constant=True)
+
+
+def _place(structure: Structure, name: str) -> str:
+    return f"[{structure.names[name]}s] {name}"
+
+
+def _check_unique(structure: Structure) -> None:
+    declared = {
+        "compartments": structure.compartments,
+        "[parameters]": structure.parameters,
+        "[schedules]": structure.schedules,
+        "[definitions]": [name for name, _ in structure.definitions],
+        "[flows]": [flow.name for flow in structure.flows],
+    }
+    seen: dict[str, str] = {}
+    for section, names in declared.items():
+        for name in names:
+            if seen.setdefault(name, section) != section:
+                raise InputError(f"{section} {name}: this name is already declared in {seen[name]}")
+
+
+def _formulas(model: "Model") -> Iterator[tuple[str, Formula, bool]]:
+    """Each formula with its place, and whether it must be constant."""
+    structure = model._structure
+    yield from ((_place(structure, name), formula, False) for name, formula in structure.formulas.items())
+    yield from ((f"[initial] {name}", formula, True) for name, formula in structure.initial)
+    yield from ((f"[noise] {name}", formula, False) for name, formula in structure.noise)
+    for name, schedule in zip(structure.schedules, model._schedules, strict=True):
+        for _, formula in schedule.times.formulas + schedule.values.formulas:
+            yield f"[schedules] {name}", formula, True
+    for event in structure.events:
+        place = f"[events] {event.name}"
+        yield from ((f"{place}: at", time, True) for time in event.at)
+        yield from ((f"{place}: set {name}", value, False) for name, value in event.assignments)
+        if event.when:
+            yield f"{place}: when", event.when, False
+
+
+def check_numbers(model: "Model") -> None:
+    """Check what depends on the parameters' values, unless they are being traced."""
+    if is_traced(model):
+        return
+    structure, scope = model._structure, Scope(model, xp=np)
+    state = initial_state(model, np)
+    for name in structure.compartments:
+        if not np.isfinite(state[name]).all():
+            raise InputError(f"[initial] {name}: {state[name]} is not a finite number")
+        if (state[name] < 0).any():
+            raise InputError(f"[initial] {name}: a compartment cannot be negative, but this is {state[name]}")
+    for name, schedule in zip(structure.schedules, model._schedules, strict=True):
+        times = schedule.times.resolve(scope.evaluate, np)
+        if times.ndim > 1:
+            raise InputError(f"[schedules] {name}: times cannot differ by group")
+        if not (np.isfinite(times).all() and (np.diff(times) >= 0).all()):
+            raise InputError(f"[schedules] {name}: times must be in increasing order, not {times.tolist()}")
+    for event in structure.events:
+        for time in event.at:
+            if np.ndim(value := scope.evaluate(time)) or not np.isfinite(value):
+                raise InputError(f"[events] {event.name}: at: expected one finite time, not {value}")
+
+
+def check_rates(model: "Model") -> None:
+    """Try each rate: it must have a compartment's shape, and should vanish when its source is empty."""
+    if is_traced(model):
+        return
+    structure = model._structure
+    size = max(1.0, *(float(np.max(value)) for value in initial_state(model, np).values()))
+    state = {name: np.full(structure.shape, size / len(structure.compartments)) for name in structure.compartments}
+    occupied = Scope(model, known=state, xp=np)
+    for name, formula in structure.formulas.items():
+        if not isinstance(formula, Expression) and np.shape(occupied[name]) not in ((), structure.shape):
+            raise InputError(
+                f"{_place(structure, name)}: the function returns shape {np.shape(occupied[name])}, "
+                f"not {structure.shape}"
+            )
+    for flow in structure.flows:
+        factors = flow.rate.root.factors() if isinstance(flow.rate, Expression) else []
+        for source in set(flow.losses) - {node.value for node in factors}:
+            empty = Scope(model, known=state | {source: 0 * state[source]}, xp=np)
+            if np.any(empty[flow.name] > 0):
+                warn(
+                    f"[flows] {flow.name}: the rate stays positive when {source} is empty, so {source} can "
+                    f"go negative. A rate is the total flow; did you mean to multiply by {source}?"
+                )

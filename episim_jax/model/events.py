@@ -1,0 +1,96 @@
+"""Firing events, the same way for every solver.
+
+Each event has a *level*: how many of its times have passed, or whether its condition holds. It fires
+when the level rises.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Int
+
+from episim_jax.model.expression import COMPARISONS, Node
+from episim_jax.model.scope import Scope, State
+from episim_jax.model.structure import Event, Structure
+from episim_jax.model.switches import STATEFUL, Switches, hidden_jumps, time_dependence
+
+Levels = Int[Array, " events"]
+
+
+def watched(structure: Structure) -> list[int]:
+    """The events whose moment has to be found while solving."""
+    return [
+        index
+        for index, event in enumerate(structure.events)
+        if event.when
+        and (time_dependence(structure, event.when.root) == STATEFUL or hidden_jumps(structure, event.when))
+    ]
+
+
+def _level(scope: Scope, event: Event) -> Array:
+    if event.when:
+        return jnp.any(scope.evaluate(event.when) != 0).astype(jnp.int32)
+    return jnp.sum(scope.settled[event], dtype=jnp.int32)  # type: ignore[index]
+
+
+def levels(scope: Scope) -> Levels:
+    return jnp.array([_level(scope, event) for event in scope.structure.events], dtype=jnp.int32)
+
+
+def starting_levels(switches: Switches, t: Any, state: State) -> Levels:
+    """An event at the starting time fires. A condition that holds already does so only with `at_start`."""
+    exact, before = Scope(switches.model, t, state), switches.scope(t, state, switches.times < t)
+    return jnp.array(
+        [0 if event.at_start else _level(exact if event.when else before, event) for event in exact.structure.events],
+        dtype=jnp.int32,
+    )
+
+
+def fire(
+    scope_of: Callable[[State], Scope], state: State, previous: Levels, current: Levels | None = None
+) -> tuple[State, Levels]:
+    """Apply, in declared order, the events whose level has risen, then any that those set off.
+
+    A solver that has just located a crossing passes `current`, since rounding may leave the state a hair
+    short of it.
+    """
+    events = scope_of(state).structure.events
+    if not events:
+        return state, previous
+    seen = levels(scope_of(state))
+    current = seen if current is None else current
+
+    def wave(carry: tuple[State, Levels, Levels, Levels], _: None) -> tuple[Any, None]:
+        state, previous, current, seen = carry
+        for index, event in enumerate(events):
+            scope, rises = scope_of(state), current[index] > previous[index]
+            state = state | {
+                name: jnp.where(rises, scope.by_group(value), state[name]).astype(state[name].dtype)
+                for name, value in event.assignments
+            }
+        now = levels(scope_of(state))
+        return (state, current, jnp.where(now == seen, current, now), now), None
+
+    # A chain of events that set one another off is at most as long as there are conditions.
+    waves = 1 + sum(event.when is not None for event in events) * bool(watched(scope_of(state).structure))
+    (state, _, current, _), _ = jax.lax.scan(wave, (state, previous, current, seen), length=waves)
+    return state, current
+
+
+def margin(scope: Scope, node: Node) -> Array:
+    """A number that is positive where a condition holds, and passes through zero where it changes."""
+    if node.op in ("and", "or"):
+        margins = [margin(scope, arg) for arg in node.args]
+        return functools.reduce(jnp.minimum if node.op == "and" else jnp.maximum, margins)
+    if node.op == "not":
+        return -margin(scope, node.args[0])
+    if node.op in COMPARISONS[:4] and node.value not in scope.settled:
+        left, right = map(scope.evaluate, node.args)
+        if time_dependence(scope.structure, node):
+            return jnp.asarray(left - right if node.op[0] == ">" else right - left)
+    if node.op == "name" and (formula := scope.structure.formulas.get(node.value)) and hasattr(formula, "root"):
+        return margin(scope, formula.root)
+    return jnp.where(scope.evaluate(node) != 0, 1e30, -1e30)

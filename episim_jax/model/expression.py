@@ -1,0 +1,76 @@
+"""The expression tree. Text is parsed into it and never reaches `eval`."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
+
+
+@dataclass(frozen=True, eq=False, repr=False, slots=True)
+class Node:
+    """A number, a name, or an operator or function applied to other nodes."""
+
+    op: str
+    args: tuple["Node", ...] = ()
+    # A number's value, a name's spelling, or the source text of a comparison or of `endemic(...)`.
+    value: Any = None
+
+    def walk(self) -> Iterator["Node"]:
+        """Every node, operands first. There is no recursion, so a sum may have thousands of terms."""
+        order, pending = [], [self]
+        while pending:
+            order.append(pending.pop())
+            pending.extend(order[-1].args)
+        return reversed(order)
+
+    def fold(self, visit: Callable[["Node", list[T]], T]) -> T:
+        """Give each node a meaning, from the meanings of its operands."""
+        stack: list[T] = []
+        for node in self.walk():
+            split = len(stack) - len(node.args)
+            stack[split:] = [visit(node, stack[split:])]
+        return stack[0]
+
+    def names(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(node.value for node in self.walk() if node.op == "name"))
+
+    def factors(self) -> list["Node"]:
+        """The nodes that multiply the whole of this one."""
+        found, pending = [], [self]
+        while pending:
+            node = pending.pop()
+            if node.op in ("*", "/"):
+                pending.extend(node.args if node.op == "*" else node.args[:1])
+            else:
+                found.append(node)
+        return found
+
+
+@dataclass(frozen=True)
+class Expression:
+    """A tree with its text. Two expressions are equal when their texts are."""
+
+    text: str
+    root: Node = field(compare=False, repr=False)
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        return self.root.names()
+
+    def calls(self, *ops: str) -> list[Node]:
+        return [node for node in self.root.walk() if node.op in ops]
+
+    def __getstate__(self) -> tuple[str, list[tuple[str, int, Any]]]:
+        # Flat, because pickle recurses.
+        return self.text, [(node.op, len(node.args), node.value) for node in self.root.walk()]
+
+    def __setstate__(self, state: tuple[str, list[tuple[str, int, Any]]]) -> None:
+        stack: list[Node] = []
+        for op, count, value in state[1]:
+            split = len(stack) - count
+            stack[split:] = [Node(op, tuple(stack[split:]), value)]
+        vars(self).update(text=state[0], root=stack[0])

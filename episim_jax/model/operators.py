@@ -1,0 +1,66 @@
+"""The numerical meaning of each operator and function, in NumPy or in JAX."""
+
+import functools
+import operator
+from collections.abc import Sequence
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+ELEMENTARY = {
+    **{name: name for name in ("exp", "log", "sqrt", "abs", "floor", "ceil")},
+    **{name: name for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
+    **{"asin": "arcsin", "acos": "arccos", "atan": "arctan"},
+}
+# The least and the greatest number of arguments. `mix`, `sum`, `time` and `endemic` need a model.
+FUNCTIONS: dict[str, tuple[int, float]] = {
+    **dict.fromkeys((*ELEMENTARY, "not", "mix", "sum", "endemic"), (1, 1)),
+    **dict.fromkeys(("min", "max"), (2, float("inf"))),
+    "where": (3, 3),
+    "time": (0, 0),
+}
+ARITHMETIC = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
+RELATIONS = {
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+    "==": operator.eq,
+    "!=": operator.ne,
+    "and": lambda a, b: (a != 0) & (b != 0),
+    "or": lambda a, b: (a != 0) | (b != 0),
+    "not": lambda a: a == 0,
+}
+
+
+def apply(op: str, args: Sequence[Any], xp: ModuleType) -> Any:
+    """Apply an operator. Constants stay Python floats, which never widen a float32 array."""
+    if all(type(arg) is float for arg in args):
+        with np.errstate(all="ignore"):
+            return float(_apply(op, [np.float64(arg) for arg in args], np))
+    return _apply(op, args, xp)
+
+
+def _apply(op: str, args: Sequence[Any], xp: ModuleType) -> Any:
+    if op in ARITHMETIC:
+        return ARITHMETIC[op](*args)
+    if op in ELEMENTARY:
+        return getattr(xp, ELEMENTARY[op])(*args)
+    if op in RELATIONS:
+        return xp.asarray(RELATIONS[op](*args), dtype=xp.result_type(*args))
+    if op == "neg":
+        return -args[0]
+    if op == "^":
+        base, power = args
+        # An integer power is a few multiplications, and is smooth at zero and below.
+        is_integer = type(power) is float and power.is_integer() and abs(power) <= 64
+        return base ** (int(power) if is_integer else power)
+    if op == "where":
+        return xp.where(args[0] != 0, args[1], args[2])
+    return functools.reduce(xp.minimum if op == "min" else xp.maximum, args)
+
+
+def share(part: Any, whole: Any, xp: ModuleType) -> Any:
+    """`part / whole`, but 0, with a zero derivative, when both are 0: I/N in an empty population."""
+    return part / xp.where((part == 0) & (whole == 0), xp.inf, whole)

@@ -1,0 +1,197 @@
+"""Text to expression tree, by the shunting-yard algorithm."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from episim_jax.errors import InputError, shorten, unknown
+from episim_jax.model import operators
+from episim_jax.model.expression import COMPARISONS, Expression, Node
+
+MAX_NESTING = 200
+
+# What word processors and PDFs put in place of plain operators.
+_TYPOGRAPHY = str.maketrans(
+    dict.fromkeys("−–—‐‑", "-")
+    | dict.fromkeys("×·⋅∗∙", "*")
+    | dict.fromkeys("÷∕⁄", "/")
+    | dict.fromkeys("→⟶➔➜⇒↦", "->")
+    | dict.fromkeys("\u200b\u2060\ufeff", "")
+    | {"≤": "<=", "≥": ">=", "≠": "!="}
+)
+_SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻", "0123456789-")
+_TOKEN = re.compile(
+    r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)"
+    r"|(?P<name>[^\W\d][\w\u0300-\u036f]*)(?P<call>\s*\()?"
+    r"|(?P<symbol>\*\*|[<>=!]=|\S)"
+)
+_PRECEDENCE = {"or": 1, "and": 2, **dict.fromkeys(COMPARISONS, 3), "+": 4, "-": 4, "*": 5, "/": 5}
+_PRECEDENCE |= {"neg": 6, "^": 7}
+
+
+def normalise(text: str) -> str:
+    """Replace pasted typography (a Unicode minus, times sign, arrow or superscript) with plain text."""
+    text = re.sub("⁻?[⁰¹²³⁴-⁹]+", lambda match: "^" + match[0].translate(_SUPERSCRIPTS), text)
+    return " ".join(unicodedata.normalize("NFC", text).translate(_TYPOGRAPHY).split())
+
+
+def parse(text: str) -> Expression:
+    """Parse an expression, or raise an `InputError` that points at the fault."""
+    if not isinstance(text, str):
+        raise InputError(f"expected an expression in quotes, not {shorten(text)}")
+    text = normalise(text)
+    return Expression(text, _Parser(text).run())
+
+
+class _Token(NamedTuple):
+    kind: str
+    text: str
+    start: int
+
+
+class _Operand(NamedTuple):
+    node: Node
+    start: int
+    end: int
+    constant: float | None = None
+
+
+@dataclass
+class _Pending:
+    """An operator waiting for its right operand, or an open bracket, perhaps of a call."""
+
+    op: str
+    start: int
+    is_bracket: bool = False
+    commas: int = 0
+
+
+class _Parser:
+    def __init__(self, text: str) -> None:
+        self.text = text
+        self.operands: list[_Operand] = []
+        self.pending: list[_Pending] = []
+        self.depth = 0
+
+    def run(self) -> Node:
+        wants_operand = True
+        for token in self.tokens():
+            wants_operand = self.operand(token) if wants_operand else self.operator(token)
+        if wants_operand:
+            raise self.error("a number or a name is missing", len(self.text))
+        self.reduce(0)
+        if self.pending:
+            raise self.error("this bracket is never closed", self.pending[-1].start)
+        return self.operands[0].node
+
+    def tokens(self) -> Iterator[_Token]:
+        for match in _TOKEN.finditer(self.text):
+            if match["call"] and match["name"] in ("and", "or"):
+                yield _Token("name", match["name"], match.start())
+                yield _Token("symbol", "(", match.end() - 1)
+            elif match["call"]:
+                yield _Token("call", match["name"], match.start())
+            else:
+                yield _Token(str(match.lastgroup), "^" if match[0] == "**" else match[0], match.start())
+
+    def operand(self, token: _Token) -> bool:
+        """Take a token where an operand is due, and say whether one still is."""
+        kind, text, start = token
+        if kind in ("number", "name"):
+            number = float(text) if kind == "number" else None
+            self.push(Node(kind, value=text if number is None else number), start, start + len(text), number)
+            return False
+        if kind == "call" or text == "(":
+            if kind == "call" and text not in operators.FUNCTIONS:
+                error = unknown("function", text, operators.FUNCTIONS)
+                raise InputError(f"{error} To multiply, write {text}*(...).")
+            self.open(_Pending(text, start, is_bracket=True))
+        elif text == "-":
+            self.open(_Pending("neg", start))
+        elif text == ")" and self.pending and self.pending[-1].op == "time":
+            self.close(start, arguments=0)
+            return False
+        elif text != "+":
+            raise self.error(f"expected a number or a name, not {text!r}", start)
+        return True
+
+    def operator(self, token: _Token) -> bool:
+        """Take a token that follows an operand, and say whether an operand is due."""
+        kind, text, start = token
+        if text in _PRECEDENCE and text != "neg":
+            if text in COMPARISONS:
+                self.reduce(_PRECEDENCE[text] + 1)
+                if self.pending and self.pending[-1].op in COMPARISONS:
+                    raise self.error("comparisons do not chain; write (a < b) and (b < c)", start)
+            self.reduce(_PRECEDENCE[text] + (text == "^"))  # powers associate to the right
+            self.open(_Pending(text, start))
+            return True
+        if text in (")", ","):
+            self.reduce(0)
+            if text == "," and (not self.pending or self.pending[-1].op == "("):
+                raise self.error("unexpected comma; write decimals with a point", start)
+            if not self.pending:
+                raise self.error("this bracket was never opened", start)
+            if text == ")":
+                self.close(start, self.pending[-1].commas + 1)
+                return False
+            self.pending[-1].commas += 1
+            return True
+        if kind != "symbol" or text == "(":
+            raise self.error(f"an operator is missing before {text!r}; write products with *", start)
+        raise self.error(f"unexpected {text!r}", start)
+
+    def open(self, pending: _Pending) -> None:
+        self.pending.append(pending)
+        self.depth += _nests(pending)
+        if self.depth > MAX_NESTING:
+            raise self.error(f"nested more than {MAX_NESTING} deep", pending.start)
+
+    def pop(self) -> _Pending:
+        self.depth -= _nests(self.pending[-1])
+        return self.pending.pop()
+
+    def close(self, position: int, arguments: int) -> None:
+        bracket = self.pop()
+        if bracket.op == "(":
+            self.operands[-1] = self.operands[-1]._replace(start=bracket.start, end=position + 1)
+            return
+        least, most = operators.FUNCTIONS[bracket.op]
+        if not least <= arguments <= most:
+            expected = f"{least}{'' if least == most else ' or more'}"
+            raise self.error(f"{bracket.op} takes {expected} argument(s), not {arguments}", bracket.start)
+        self.combine(bracket.op, arguments, bracket.start, position + 1)
+
+    def reduce(self, precedence: int) -> None:
+        while self.pending and not self.pending[-1].is_bracket:
+            if _PRECEDENCE[self.pending[-1].op] < precedence:
+                break
+            top = self.pop()
+            count, start = (1, top.start) if top.op == "neg" else (2, self.operands[-2].start)
+            self.combine(top.op, count, start, self.operands[-1].end)
+
+    def combine(self, op: str, count: int, start: int, end: int) -> None:
+        args = [self.operands.pop() for _ in range(count)][::-1]
+        constant = None
+        if op not in ("mix", "sum", "endemic", "time") and all(arg.constant is not None for arg in args):
+            constant = operators.apply(op, [arg.constant for arg in args], np)
+        source = self.text[start:end] if op in (*COMPARISONS, "endemic") else None
+        self.push(Node(op, tuple(arg.node for arg in args), source), start, end, constant)
+
+    def push(self, node: Node, start: int, end: int, constant: float | None) -> None:
+        if constant is not None and not math.isfinite(constant):
+            raise self.error(f"{shorten(self.text[start:end])} is not a finite number", start)
+        self.operands.append(_Operand(node, start, end, constant))
+
+    def error(self, cause: str, position: int) -> InputError:
+        excerpt = self.text[max(0, position - 40) : position + 40]
+        return InputError(f"{cause} (at character {position + 1} of {excerpt!r})")
+
+
+def _nests(pending: _Pending) -> bool:
+    return pending.is_bracket or pending.op in ("^", "neg")

@@ -1,0 +1,138 @@
+"""Evaluating a model's formulas at one time and state."""
+
+import math
+from collections.abc import Mapping
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from episim_jax.model import operators
+from episim_jax.model.expression import Node
+from episim_jax.model.functions import Function
+from episim_jax.model.structure import Formula
+
+if TYPE_CHECKING:
+    from episim_jax.model.model import Model
+
+State = dict[str, Any]
+
+
+class Scope:
+    """The value of every name at time t, each worked out once, when first asked for.
+
+    `known` holds the state, and may override any parameter. `settled` fixes sub-expressions by their
+    text: a solver uses it to hold a switch such as `t > 20` on one side while it steps up to it.
+    With `xp=numpy` nothing is compiled, which keeps validation instant.
+    """
+
+    def __init__(
+        self,
+        model: "Model",
+        t: Any = 0.0,
+        known: Mapping[str, Any] | None = None,
+        settled: Mapping[str, Any] | None = None,
+        xp: ModuleType = jnp,
+    ) -> None:
+        self.model, self.structure, self.xp = model, model._structure, xp
+        self.t = t if model._frozen_at is None else xp.asarray(model._frozen_at)
+        self.settled = settled or {}
+        parameters = map(np.asarray, model._parameters) if xp is np else model._parameters
+        self.values = dict(zip(self.structure.parameters, parameters, strict=True)) | dict(known or {})
+
+    def __getitem__(self, name: str) -> Any:
+        pending = [name]
+        while pending:  # a stack in place of recursion, since definitions may chain without limit
+            current = pending[-1]
+            formula = None if current in self.values else self.structure.formulas.get(current)
+            missing = [other for other in formula.names if other not in self.values] if formula else []
+            if missing:
+                pending.extend(missing)
+                continue
+            if current not in self.values:
+                self.values[current] = self.evaluate(formula) if formula else self._given(current)
+            pending.pop()
+        return self.values[name]
+
+    def _given(self, name: str) -> Any:
+        if name in self.structure.schedules:
+            schedule = self.model._schedules[self.structure.schedules.index(name)]
+            return schedule.at(self.t, self.settled.get(name), self.evaluate, self.xp)
+        return {"t": self.t, "pi": math.pi}[name]
+
+    def evaluate(self, formula: Formula | Node) -> Any:
+        if isinstance(formula, Function):
+            return formula(self.model._weights[formula.label], [self[name] for name in formula.names])
+        with np.errstate(all="ignore"):
+            return (formula if isinstance(formula, Node) else formula.root).fold(self._visit)
+
+    def by_group(self, formula: Formula | Node | str) -> Any:
+        """A formula's or a name's value, in the shape of one compartment."""
+        value = self[formula] if isinstance(formula, str) else self.evaluate(formula)
+        return self.xp.broadcast_to(value, self.structure.shape)
+
+    def _visit(self, node: Node, args: list[Any]) -> Any:
+        xp = self.xp
+        if node.op == "number":
+            return node.value
+        if node.op == "name":
+            return self[node.value]
+        if node.value in self.settled:
+            return self.settled[node.value]
+        if node.op == "time":
+            return self.t
+        if node.op in ("mix", "sum"):
+            values = xp.broadcast_to(args[0], self.structure.shape)
+            return xp.sum(values) if node.op == "sum" else xp.asarray(self.model._contacts) @ values
+        if node.op == "/" and self._may_be_empty(node.args[1]):
+            return operators.share(args[0], args[1], xp)
+        return operators.apply(node.op, args, xp)
+
+    def _may_be_empty(self, denominator: Node) -> bool:
+        """Whether a denominator can be a population: not `1 + alpha*I`, nor a rate constant."""
+        if denominator.op == "+" and any(arg.op == "number" and arg.value for arg in denominator.args):
+            return False
+        names = self.structure.reach(denominator.names())
+        kinds = self.structure.names
+        return bool(names and self.structure.groups) or any(kinds.get(n) == "compartment" for n in names)
+
+    def rates(self) -> State:
+        """The rate of each flow."""
+        return {flow.name: self.by_group(flow.name) for flow in self.structure.flows}
+
+    def net(self, amounts: Mapping[str, Any]) -> State:
+        """The change in each variable when the named flows carry the given amounts."""
+        sums: State = {}
+        for flow in self.structure.flows:
+            for name, change in flow.changes.items() if flow.name in amounts else ():
+                term = amounts[flow.name] * change
+                sums[name] = sums[name] + term if name in sums else term
+        return {
+            name: sums[name] if name in sums else self.xp.zeros_like(self[name])
+            for name in self.structure.variables
+        }
+
+    def migration(self, name: str) -> tuple[Any, Any]:
+        """The rates at which a compartment's groups gain and lose members by moves."""
+        moves = self.xp.asarray(self.model._moves)
+        return self[name] @ moves, self[name] * moves.sum(axis=1)
+
+    def derivative(self) -> State:
+        """The right-hand side of the ODE."""
+        change = self.net(self.rates())
+        for name in self.structure.compartments if self.structure.routes else ():
+            arrivals, departures = self.migration(name)
+            change[name] = change[name] + arrivals - departures
+        return change
+
+
+def initial_state(model: "Model", xp: ModuleType = jnp) -> State:
+    """The starting value of each variable."""
+    structure, scope = model._structure, Scope(model, xp=xp)
+    state = dict(zip(structure.compartments, map(xp.asarray, model._initial), strict=True))
+    state |= {name: scope.evaluate(formula) for name, formula in structure.initial}
+    return {
+        name: xp.broadcast_to(state[name] if name in state else scope[name], structure.shape)
+        for name in structure.variables
+    }

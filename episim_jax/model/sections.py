@@ -1,0 +1,141 @@
+"""Reading the sections of a declaration that have a grammar of their own: flows, events and control."""
+
+import re
+from collections.abc import Callable, Collection, Iterator
+from typing import Any, TypeVar
+
+from episim_jax.errors import InputError, located, positive_number, shorten, unknown
+from episim_jax.model.expression import Expression
+from episim_jax.model.parser import normalise, parse
+from episim_jax.model.structure import Control, Event, Flow, Formula
+from episim_jax.model.values import (
+    distinct,
+    is_list,
+    read_expression,
+    read_list,
+    read_name,
+    read_number,
+    read_table,
+)
+
+T = TypeVar("T")
+
+CONTROL_KEYS = ("horizon", "cost", "bounds", "terminal", "constraints", "budgets")
+_TERM = re.compile(r"(?P<count>[0-9]*\.?[0-9]+(?:[eE]-?[0-9]+(?=[ *]))?)? ?\*? ?(?P<name>.+)")
+
+
+def read_section(title: str, declared: Any, read: Callable[[str, Any], T]) -> dict[str, T]:
+    """Read each `name = value` of a table, and place any error."""
+    with located(title):
+        table = read_table(declared)
+        names = distinct(map(read_name, table))
+    section = {}
+    for name, value in zip(names, table.values(), strict=True):
+        with located(f"{title} {name}"):
+            section[name] = read(name, value)
+    return section
+
+
+def read_flow(
+    name: str, declared: Any, compartments: Collection[str], read_rate: Callable[[str, Any], Formula]
+) -> Flow:
+    """Read "S -> I: rate", or the pair ("S -> I", rate) whose rate may be a function."""
+    parts = normalise(declared).split(":", 1) if isinstance(declared, str) else declared
+    is_pair = isinstance(parts, list | tuple) and len(parts) == 2 and isinstance(parts[0], str)
+    sides = re.split("-+>", normalise(parts[0]).removesuffix(":")) if is_pair else []
+    if len(sides) != 2:
+        raise InputError(f'expected "SOURCE -> TARGET: rate", not {shorten(declared)}')
+    sources, targets = (tuple(_read_side(side.strip(), compartments)) for side in sides)
+    flow = Flow(name, sources, targets, read_rate(name, parts[1]))
+    if not flow.changes:
+        raise InputError(f"'{flow.arrow}' changes no compartment")
+    return flow
+
+
+def _read_side(side: str, compartments: Collection[str]) -> Iterator[tuple[str, float]]:
+    for term in side.split("+") if side else ():
+        match = _TERM.fullmatch(term.strip())
+        if not match or match["name"] not in compartments:
+            raise unknown("compartment", match["name"] if match else term, compartments)
+        yield match["name"], float(match["count"] or 1)
+
+
+def read_event(name: str, declared: Any) -> Event:
+    table = read_table(declared, ("at", "when", "set", "at_start"), required=("set",))
+    if ("at" in table) == ("when" in table):
+        raise InputError("give either `at`, a time or a list of times, or `when`, a condition")
+    assignments = tuple(read_section("set", table["set"], lambda _, value: read_expression(value)).items())
+    at_start = table.get("at_start", False)
+    if not isinstance(at_start, bool) or (at_start and "at" in table):
+        raise InputError("at_start is true or false, and goes with `when`")
+    if "when" in table:
+        with located("when"):
+            return Event(name, assignments, when=parse(table["when"]), at_start=at_start)
+    with located("at"):
+        times = table["at"] if is_list(table["at"]) else [table["at"]]
+        if not len(times):
+            raise InputError("the list is empty")
+        return Event(name, assignments, at=tuple(map(read_expression, times)))
+
+
+def read_control(declared: Any) -> Control:
+    table = read_table(declared, CONTROL_KEYS, required=CONTROL_KEYS[:3])
+
+    def read(key: str, reader: Callable[[Any], T], default: Any = None) -> T:
+        with located(key):
+            return reader(table[key]) if key in table else default
+
+    bounds = read_section("bounds", table["bounds"], _read_bounds)
+    if not bounds:
+        raise InputError("bounds: name at least one control, as in { u = [0, 1] }")
+    return Control(
+        horizon=positive_number("horizon", read("horizon", read_number)),
+        cost=read("cost", read_expression),
+        bounds=tuple(bounds.values()),
+        terminal=read("terminal", read_expression),
+        constraints=read("constraints", _read_inequalities, ()),
+        budgets=read("budgets", _read_inequalities, ()),
+    )
+
+
+def read_range(declared: Any) -> tuple[float, float]:
+    ends = [read_number(end) for end in read_list(declared)]
+    if len(ends) != 2:
+        raise InputError(f"expected [low, high], not {shorten(declared)}")
+    if ends[0] > ends[1]:
+        raise InputError(f"the bounds are reversed: the lower, {ends[0]:g}, is above the upper, {ends[1]:g}")
+    return ends[0], ends[1]
+
+
+def _read_bounds(name: str, declared: Any) -> tuple[str, float, float]:
+    return name, *read_range(declared)
+
+
+def _read_inequalities(declared: Any) -> tuple[Expression, ...]:
+    inequalities = tuple(map(parse, [declared] if isinstance(declared, str) else read_list(declared)))
+    for inequality in inequalities:
+        if inequality.root.op not in ("<=", ">=", "<", ">"):
+            raise InputError(f'expected an inequality such as "I <= 0.1", not {shorten(inequality.text)}')
+    return inequalities
+
+
+def write_event(event: Event) -> dict[str, Any]:
+    trigger: dict[str, Any] = {"when": event.when.text} if event.when else {}
+    if event.at:
+        times = [time.root.value if time.root.op == "number" else time.text for time in event.at]
+        trigger["at"] = times if len(times) > 1 else times[0]
+    if event.at_start:
+        trigger["at_start"] = True
+    return trigger | {"set": {name: value.text for name, value in event.assignments}}
+
+
+def write_control(control: Control) -> dict[str, Any]:
+    keys = {
+        "horizon": control.horizon,
+        "cost": control.cost.text,
+        "bounds": {name: [low, high] for name, low, high in control.bounds},
+        "terminal": control.terminal and control.terminal.text,
+        "constraints": [constraint.text for constraint in control.constraints],
+        "budgets": [budget.text for budget in control.budgets],
+    }
+    return {key: value for key, value in keys.items() if value}

@@ -1,0 +1,104 @@
+"""Strata: groups, their contact matrix, and moves between them."""
+
+import os
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from episim_jax.errors import InputError, located, one_of, shorten
+from episim_jax.model.parser import normalise
+from episim_jax.model.text import read_rows
+from episim_jax.model.values import distinct, is_traced, read_list, read_number, read_table
+
+
+class Strata(NamedTuple):
+    name: str = ""
+    groups: tuple[str, ...] = ()
+    contacts: jax.Array | None = None  # contacts[i][j]: of one person in group i, with group j
+    moves: jax.Array | None = None  # moves[i][j]: the rate per person from group i to group j
+    routes: tuple[tuple[int, int], ...] = ()
+
+
+def read_strata(declared: Any) -> Strata:
+    tables = read_table(declared)
+    if not tables:
+        return Strata()
+    if len(tables) > 1:
+        raise InputError(f"one stratification is supported, as in [strata.age], but found {list(tables)}")
+    ((name, table),) = tables.items()
+    with located(name):
+        table = read_table(table, ("groups", "contacts", "moves"), required=("groups",))
+        with located("groups"):
+            groups = distinct(str(group) for group in read_list(table["groups"]))
+            if not groups:
+                raise InputError("the list is empty")
+        with located("contacts"):
+            contacts = _read_matrix(table["contacts"], groups) if "contacts" in table else None
+        if "moves" not in table:
+            return Strata(name, groups, contacts)
+        with located("moves"):
+            moves = _read_moves(table["moves"], groups)
+    routes = tuple((int(i), int(j)) for i, j in np.argwhere(np.asarray(moves)))
+    return Strata(name, groups, contacts, moves, routes)
+
+
+def _read_moves(declared: Any, groups: tuple[str, ...]) -> jax.Array:
+    if isinstance(declared, Mapping):
+        rates = np.zeros((len(groups), len(groups)))
+        plain = [normalise(group) for group in groups]
+        for route, rate in declared.items():
+            with located(str(route)):
+                ends = [end.strip() for end in normalise(str(route)).split("->")]
+                if len(ends) != 2:
+                    raise InputError('expected a key of the form "FROM -> TO"')
+                source, target = (plain.index(one_of("group", end, plain)) for end in ends)
+                rates[source, target] += read_number(rate)
+        declared = rates
+    moves = _read_matrix(declared, groups)
+    if np.diagonal(moves).any():
+        raise InputError("a group cannot move to itself; the diagonal must be 0")
+    return moves
+
+
+def _read_matrix(declared: Any, groups: tuple[str, ...]) -> jax.Array:
+    if is_traced(declared):
+        matrix = jnp.asarray(declared, dtype=float)
+        if matrix.shape != (len(groups), len(groups)):
+            raise InputError(f"expected {len(groups)} rows of {len(groups)} numbers")
+        return matrix
+    if isinstance(declared, str | os.PathLike):
+        with located(os.path.basename(declared)):
+            return _read_matrix(_matrix_in_file(declared, groups), groups)
+    rows = [read_list(row) for row in read_list(declared)]
+    if len(rows) != len(groups) or any(len(row) != len(groups) for row in rows):
+        raise InputError(f"expected {len(groups)} rows of {len(groups)} numbers, one for each group")
+    numbers = np.array([[read_number(entry) for entry in row] for row in rows])
+    if (numbers < 0).any():
+        row, column = np.argwhere(numbers < 0)[0]
+        raise InputError(f"the entry for {groups[row]} and {groups[column]} is negative")
+    return jnp.asarray(numbers)
+
+
+def _matrix_in_file(path: str | os.PathLike[str], groups: tuple[str, ...]) -> list[list[str]]:
+    """The numbers of a CSV file. Where it labels its rows or columns, the labels set the order."""
+    size = len(groups)
+    rows = [row for row in read_rows(path).rows if any(row)]
+    while rows and not any(row[-1] for row in rows):
+        rows = [row[:-1] for row in rows]
+    rows = [row for row in rows if sum(map(bool, row)) >= min(size, 2)]  # titles and footers have one cell
+
+    def order(labels: list[str]) -> list[int]:
+        if sorted(labels) != sorted(groups):
+            raise InputError(f"the labels {shorten(labels)} are not the groups {shorten(list(groups))}")
+        return [labels.index(group) for group in groups]
+
+    header = [label for label in rows.pop(0) if label][-size:] if len(rows) == size + 1 else list(groups)
+    if len(rows) == size and len(rows[0]) == size + 1:
+        rows = [rows[index][1:] for index in order([row[0] for row in rows])]
+    if len(rows) != size or len(rows[0]) != size:
+        raise InputError(f"expected {size} rows of {size} numbers, with or without the groups as labels")
+    columns = order(header)
+    return [[row[index].replace(",", ".") for index in columns] for row in rows]

@@ -1,0 +1,181 @@
+"""Everything in a model that is not a number. JAX compiles once for each `Structure`."""
+
+import dataclasses
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from episim_jax.model.expression import Expression
+from episim_jax.model.functions import Function
+
+Formula = Expression | Function
+Side = tuple[tuple[str, float], ...]
+
+
+@dataclass(frozen=True)
+class Flow:
+    """One transition: what it takes, what it gives, and its total rate."""
+
+    name: str
+    sources: Side
+    targets: Side
+    rate: Formula
+
+    @cached_property
+    def changes(self) -> dict[str, float]:
+        """The net change in each compartment. `S + I -> 2 I` is S down one and I up one."""
+        net: dict[str, float] = {}
+        for sign, side in ((-1, self.sources), (1, self.targets)):
+            for name, count in side:
+                net[name] = net.get(name, 0.0) + sign * count
+        return {name: int(change) if change.is_integer() else change for name, change in net.items() if change}
+
+    @property
+    def losses(self) -> list[str]:
+        return [name for name, change in self.changes.items() if change < 0]
+
+    @property
+    def gains(self) -> list[str]:
+        return [name for name, change in self.changes.items() if change > 0]
+
+    @property
+    def arrow(self) -> str:
+        def written(side: Side) -> str:
+            return " + ".join(name if n == 1 else f"{n!r}".removesuffix(".0") + f" {name}" for name, n in side)
+
+        return f"{written(self.sources)} -> {written(self.targets)}".strip()
+
+
+@dataclass(frozen=True)
+class Event:
+    """Assignments made at given times (`at`) or as a condition turns true (`when`)."""
+
+    name: str
+    assignments: tuple[tuple[str, Expression], ...]
+    at: tuple[Expression, ...] = ()
+    when: Expression | None = None
+    at_start: bool = False
+
+
+@dataclass(frozen=True)
+class Control:
+    """An optimal control problem, as declared under [control]."""
+
+    horizon: float
+    cost: Expression
+    bounds: tuple[tuple[str, float, float], ...]
+    terminal: Expression | None = None
+    constraints: tuple[Expression, ...] = ()
+    budgets: tuple[Expression, ...] = ()
+
+
+@dataclass(frozen=True)
+class Structure:
+    title: str
+    source: str
+    compartments: tuple[str, ...]
+    infected: tuple[str, ...]
+    parameters: tuple[str, ...]
+    initial: tuple[tuple[str, Expression], ...]
+    definitions: tuple[tuple[str, Formula], ...]
+    flows: tuple[Flow, ...]
+    listed_infections: tuple[str, ...] | None
+    noise: tuple[tuple[str, Expression], ...]
+    control: Control | None
+    schedules: tuple[str, ...]
+    events: tuple[Event, ...]
+    stratum: str
+    groups: tuple[str, ...]
+    routes: tuple[tuple[int, int], ...]  # the pairs of groups with moves from the first to the second
+
+    def __hash__(self) -> int:
+        # Every jitted call hashes this, so it takes only what is quick. Equality compares it all.
+        return hash((self.compartments, self.parameters, len(self.flows), self.groups))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of one compartment's value."""
+        return (len(self.groups),) if self.groups else ()
+
+    @property
+    def width(self) -> int:
+        return max(len(self.groups), 1)
+
+    @cached_property
+    def formulas(self) -> dict[str, Formula]:
+        """The names that stand for a formula: definitions, and flows for their rates."""
+        return dict(self.definitions) | {flow.name: flow.rate for flow in self.flows}
+
+    @cached_property
+    def names(self) -> dict[str, str]:
+        """Every declared name, with its kind."""
+        kinds = {
+            "compartment": self.compartments,
+            "parameter": self.parameters,
+            "schedule": self.schedules,
+            "definition": [name for name, _ in self.definitions],
+            "flow": [flow.name for flow in self.flows],
+        }
+        return {name: kind for kind, names in kinds.items() for name in names}
+
+    @cached_property
+    def variables(self) -> tuple[str, ...]:
+        """What a solver carries: the compartments, then any parameters that events set."""
+        assigned = (name for event in self.events for name, _ in event.assignments)
+        return tuple(dict.fromkeys((*self.compartments, *assigned)))
+
+    @cached_property
+    def infections(self) -> tuple[Flow, ...]:
+        """The flows that count as new infections."""
+        if self.listed_infections is not None:
+            return tuple(flow for flow in self.flows if flow.name in self.listed_infections)
+        infected = set(self.infected)
+        return tuple(
+            flow for flow in self.flows if infected.intersection(flow.gains) and infected.isdisjoint(flow.losses)
+        )
+
+    @cached_property
+    def tallies(self) -> tuple[str, ...]:
+        """Compartments that only count, such as deaths: uninfected, never left, and read by no rate."""
+        active = self.reach(flow.name for flow in self.flows) | set(self.infected)
+        active.update(name for flow in self.flows for name in flow.losses)
+        return tuple(name for name in self.compartments if name not in active)
+
+    @cached_property
+    def has_functions(self) -> bool:
+        return any(isinstance(formula, Function) for formula in self.formulas.values())
+
+    def reach(self, names: Iterable[str]) -> set[str]:
+        """The given names and all that they depend on."""
+        seen, pending = set(), list(names)
+        while pending:
+            name = pending.pop()
+            if name not in seen:
+                seen.add(name)
+                pending.extend(self.formulas[name].names if name in self.formulas else ())
+        return seen
+
+    def reads_time(self, formula: Formula) -> bool:
+        """Whether a formula depends on time, directly or through a definition or schedule."""
+        names = self.reach(formula.names)
+        used = [formula, *(self.formulas[name] for name in names if name in self.formulas)]
+        return (
+            ("t" in names and "t" not in self.names)
+            or not names.isdisjoint(self.schedules)
+            or any(isinstance(item, Expression) and item.calls("time") for item in used)
+        )
+
+    @cached_property
+    def varies_in_time(self) -> bool:
+        return any(self.reads_time(flow.rate) for flow in self.flows)
+
+    @cached_property
+    def labels(self) -> tuple[str, ...]:
+        """A name for each entry of the flat state: `S`, or `S[young]` with strata."""
+        if not self.groups:
+            return self.compartments
+        return tuple(f"{name}[{group}]" for name in self.compartments for group in self.groups)

@@ -1,0 +1,84 @@
+"""The one place where bytes on disk become text, and delimited text becomes rows."""
+
+import codecs
+import csv
+import io
+import os
+import re
+from collections import Counter
+from pathlib import Path
+from typing import NamedTuple
+
+from episim_jax.errors import InputError
+
+MAX_FILE_BYTES = 10 * 10**6
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_bytes(path: str | os.PathLike[str], limit: int = MAX_FILE_BYTES) -> bytes:
+    try:
+        if Path(path).exists() and not Path(path).is_file():
+            raise InputError("this is not a regular file")
+        with open(path, "rb") as file:
+            data = file.read(limit + 1)
+    except OSError as error:
+        raise InputError(f"cannot be read: {error.strerror}") from None
+    if len(data) > limit:
+        raise InputError(f"the file is larger than the limit of {limit // 10**6} MB")
+    return data
+
+
+def decode(data: bytes, encoding: str | None = None) -> str:
+    """Text with \\n line ends, from UTF-8, UTF-16, UTF-32 or, failing those, Windows-1252."""
+    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    if not marked and b"\0" in data[:200]:  # UTF-16 without a mark: ASCII letters have one zero byte
+        marked = "utf-16-le" if data[1:200:2].count(0) > data[0:200:2].count(0) else "utf-16-be"
+    for candidate in [encoding or marked] if encoding or marked else ["utf-8", "cp1252"]:
+        try:
+            return re.sub("\r+\n?", "\n", data.decode(str(candidate)).lstrip("\ufeff")).rstrip("\x1a")
+        except UnicodeError:
+            continue
+        except LookupError:
+            raise InputError(f"unknown encoding {encoding!r}") from None
+    raise InputError(f"the file is not text in {encoding or marked or 'a known encoding'}; save it as UTF-8")
+
+
+class Rows(NamedTuple):
+    rows: list[list[str]]
+    separator: str
+
+
+def read_rows(
+    path: str | os.PathLike[str],
+    encoding: str | None = None,
+    separator: str | None = None,
+    limit: int = MAX_FILE_BYTES,
+) -> Rows:
+    """The trimmed cells of a delimited file, in rows of equal length."""
+    text = decode(read_bytes(path, limit), encoding)
+    if hint := re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE):  # Excel's own way to name the separator
+        separator, text = separator or hint[1], "\n" + text[hint.end() :]
+    if separator is None:
+        separator = max("\t;|,", key=lambda candidate: _agreement(text[:100_000], candidate))
+    rows = _split(text, separator)
+    width = max(map(len, rows), default=0)
+    return Rows([row + [""] * (width - len(row)) for row in rows], separator)
+
+
+def _split(text: str, separator: str) -> list[list[str]]:
+    try:
+        reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+        return [[cell.strip() for cell in row] for row in reader]
+    except (csv.Error, TypeError, ValueError) as error:
+        raise InputError(f"cannot be read as a table: {error}") from None
+
+
+def _agreement(text: str, separator: str) -> int:
+    """How many lines this separator splits into the same number of cells, two or more."""
+    widths = Counter(len(row) for row in _split(text, separator) if len(row) > 1)
+    return max(widths.values(), default=0)

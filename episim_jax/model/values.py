@@ -1,0 +1,131 @@
+"""Reading single values of a declaration: numbers, names, lists and tables."""
+
+import unicodedata
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from episim_jax.errors import InputError, one_of, shorten
+from episim_jax.model import operators
+from episim_jax.model.expression import Expression, Node
+from episim_jax.model.parser import parse
+
+
+def concrete(value: Any) -> np.ndarray | None:
+    """The value as a NumPy array, or None while `jit` or `vmap` is tracing it."""
+    if isinstance(value, jax.core.Tracer):
+        value = jax.lax.stop_gradient(value)
+    return None if isinstance(value, jax.core.Tracer) else np.asarray(value)
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def constant_value(expression: Expression) -> float | None:
+    """The number that an expression such as "1/14" stands for, or None if it needs a model."""
+    if expression.names or expression.calls("mix", "sum", "time", "endemic"):
+        return None
+
+    def visit(node: Node, args: list[float]) -> float:
+        return node.value if node.op == "number" else operators.apply(node.op, args, np)
+
+    return expression.root.fold(visit)
+
+
+def read_number(value: Any) -> float:
+    if isinstance(value, str):
+        number = constant_value(parse(value))
+        if number is None:
+            raise InputError(f"expected a number, not {shorten(value)}; a formula belongs in [definitions]")
+        return number
+    try:
+        if np.asarray(value).dtype.kind in "bc" or np.ndim(value):
+            raise TypeError
+        number = float(value)
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(f"expected a number, not {shorten(value)}") from None
+    if not np.isfinite(number):
+        raise InputError(f"{number} is not a finite number")
+    return number
+
+
+def read_numbers(value: Any, groups: Sequence[str]) -> jax.Array:
+    """A number or, with strata, one for each group: a list, or a table by group name."""
+    if isinstance(value, Mapping) and groups:
+        table = read_table(value, groups, required=groups, kind="group")
+        value = [table[group] for group in groups]
+    if is_traced(value):
+        array = jnp.asarray(value, dtype=float)
+    elif is_list(value):
+        array = jnp.asarray(np.array([read_number(item) for item in value]))
+    else:
+        array = jnp.asarray(np.array(read_number(value)))
+    if array.ndim and not groups:
+        raise InputError("expected one number; a list needs [strata], and many values are a job for sweep")
+    if array.shape not in ((), (len(groups),)):
+        raise InputError(f"expected one number or {len(groups)}, one for each group, not {array.size}")
+    return array
+
+
+def read_expression(value: Any) -> Expression:
+    return parse(value if isinstance(value, str) else repr(read_number(value)).removesuffix(".0"))
+
+
+def read_formula_or_numbers(value: Any, groups: Sequence[str]) -> Expression | jax.Array:
+    if isinstance(value, str) and constant_value(expression := parse(value)) is None:
+        return expression
+    return read_numbers(value, groups)
+
+
+def read_name(value: Any) -> str:
+    name = unicodedata.normalize("NFC", value).strip() if isinstance(value, str) else ""
+    try:
+        is_valid = name.isidentifier() and parse(name).root.value == name
+    except InputError:
+        is_valid = False
+    if not is_valid:
+        raise InputError(f"{shorten(value)} is not a valid name; use letters, digits and _, a letter first")
+    return name
+
+
+def read_text(value: Any) -> str:
+    if not isinstance(value, str):
+        raise InputError(f"expected text in quotes, not {shorten(value)}")
+    return value
+
+
+def is_list(value: Any) -> bool:
+    return isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) > 0
+
+
+def read_list(value: Any) -> list[Any]:
+    if not is_list(value):
+        raise InputError(f"expected a list in square brackets, not {shorten(value)}")
+    return list(value)
+
+
+def distinct(names: Iterable[str]) -> tuple[str, ...]:
+    seen: dict[str, None] = {}
+    for name in names:
+        if name in seen:
+            raise InputError(f"'{name}' is listed twice")
+        seen[name] = None
+    return tuple(seen)
+
+
+def read_table(
+    value: Any, keys: Iterable[str] | None = None, required: Iterable[str] = (), kind: str = "key"
+) -> dict[str, Any]:
+    if not isinstance(value, Mapping):
+        raise InputError(f"expected a table of name = value, not {shorten(value)}")
+    if keys is not None:
+        for key in value:
+            one_of(kind, key, keys)
+    for key in required:
+        if key not in value:
+            raise InputError(f"the {kind} '{key}' is missing")
+    return dict(value)

@@ -1,0 +1,1 @@
+"""Integrators for ODEs, SDEs and jump processes."""

@@ -1,0 +1,43 @@
+"""Forward and reverse differentiation through Diffrax, without asking the user to choose an adjoint."""
+
+from collections.abc import Callable
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+
+# Above this many perturbed numbers, as with a neural network, a whole Jacobian costs more than backpropagation.
+MOST_FORWARD_INPUTS = 64
+
+
+@eqx.filter_custom_jvp
+def in_both_modes(inputs: Any, constants: Any, *, solve: Callable[[Any, Any, Any], Any]) -> Any:
+    """`solve(inputs, constants, adjoint)`, differentiable in `inputs` to any order and in either mode."""
+    return solve(inputs, constants, diffrax.ForwardMode())
+
+
+@in_both_modes.def_jvp
+def _jvp(primals: Any, tangents: Any, *, solve: Callable[[Any, Any, Any], Any]) -> Any:
+    inputs, constants = primals
+    is_moved = jax.tree.map(lambda _, tangent: tangent is not None, inputs, tangents[0])
+    moved, fixed = eqx.partition(inputs, is_moved)
+    x, unravel = ravel_pytree(moved)
+    direction = ravel_pytree(tangents[0])[0]
+
+    def outputs(x: jax.Array, adjoint: Any) -> Any:
+        return eqx.partition(solve(eqx.combine(unravel(x), fixed), constants, adjoint), eqx.is_inexact_array)
+
+    if x.size > MOST_FORWARD_INPUTS:
+        value, tangent, rest = jax.jvp(lambda x: outputs(x, diffrax.DirectAdjoint()), (x,), (direction,), has_aux=True)
+        return eqx.combine(value, rest), tangent
+
+    def with_value(x: jax.Array) -> Any:
+        value, rest = outputs(x, diffrax.ForwardMode())
+        return value, eqx.combine(value, rest)
+
+    # A forward-mode loop cannot be transposed, but a product with its Jacobian can.
+    jacobian, value = jax.jacfwd(with_value, has_aux=True)(x)
+    return value, jax.tree.map(lambda block: jnp.tensordot(block, direction, axes=1), jacobian)

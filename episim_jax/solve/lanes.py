@@ -1,0 +1,209 @@
+"""Many trajectories side by side, each with its own adaptive step: the kernel of a sweep.
+
+A *lane* is one trajectory. The lanes are the last axis of every array, so each line of the step is one
+vector operation. Only the requested outputs are kept.
+"""
+
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from episim_jax.model import events
+from episim_jax.model.model import Model
+from episim_jax.model.outputs import Output
+from episim_jax.model.scope import Scope, initial_state
+from episim_jax.model.switches import Switches
+from episim_jax.model.system import vary
+from episim_jax.solve import peaks, steppers
+from episim_jax.solve.kernels import HotKernel, as_one_kernel
+from episim_jax.solve.steppers import Rows
+
+SOLVED, UNFINISHED, BROKE_DOWN = 0, 1, 2
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What to compute, and in how many lanes."""
+
+    outputs: tuple[Output, ...]
+    lanes: int
+    stiff: bool = False
+
+
+class Limits(NamedTuple):
+    until: Array
+    rtol: Array
+    atol: Array
+    max_step: Array
+    one: Array | None  # see `kernels.stored`
+    max_steps: Array
+    # Once three quarters of the lanes are done, the rest get this many times the steps taken so far.
+    patience: Array
+
+
+class _Carry(NamedTuple):
+    t: Array
+    dt: Array  # zero once the lane has finished or broken down
+    y: Rows
+    slope: Rows
+    best: tuple[peaks.Peak, ...]
+    levels: Array | None
+    crossing: Array | None  # a watched condition is known to change before this time
+
+
+@HotKernel
+def solve_rows(model: Model, columns: Mapping[str, Array], count: Array, limits: Limits, *, plan: Plan, fuse: bool) -> Any:
+    """The outputs and a status for the first `count` rows. The columns are padded to whole blocks of lanes."""
+
+    def block(part: tuple[Mapping[str, Array], Array]) -> Any:
+        return _solve_block(model, *part, limits if fuse else limits._replace(one=None), plan)
+
+    blocks = {name: column.reshape(-1, plan.lanes) for name, column in columns.items()}
+    starts = plan.lanes * jnp.arange(max(map(len, blocks.values()), default=1), dtype=jnp.int32)
+    results = jax.lax.map(as_one_kernel(block, fuse), (blocks, count - starts))
+    return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 1).reshape(-1, *x.shape[1:-1]), results)
+
+
+def _solve_block(model: Model, columns: Mapping[str, Array], count: Array, limits: Limits, plan: Plan) -> Any:
+    def across(method: Any, *carry: _Carry) -> Any:
+        def one_lane(row: Mapping[str, Array], *carry: _Carry) -> Any:
+            return method(_Lane(vary(model, row), limits, plan), *carry)
+
+        return jax.vmap(one_lane, in_axes=-1, out_axes=-1, axis_size=plan.lanes)(columns, *carry)
+
+    def step(loop: tuple[_Carry, Array, Array, Array]) -> tuple[_Carry, Array, Array, Array]:
+        carry, _, taken, allowed = loop
+        carry = across(_Lane.step, carry)
+        active = jnp.sum(carry.dt > 0, dtype=jnp.int32)
+        # One stiff row must not hold up its block. It is left unfinished, for a later pass.
+        are_few = 4 * active <= jnp.minimum(count, plan.lanes)
+        allowed = jnp.where(are_few, jnp.minimum(allowed, limits.patience * (taken + 20)), allowed)
+        return carry, active, taken + 1, allowed
+
+    first = across(_Lane.start)
+    first = first._replace(dt=jnp.where(jnp.arange(plan.lanes) < count, first.dt, 0.0))
+    start = (first, count, jnp.int32(0), limits.max_steps)
+    carry, *_ = jax.lax.while_loop(lambda loop: (loop[1] > 0) & (loop[2] < loop[3]), step, start)
+    return across(_Lane.finish, carry)
+
+
+class _Lane:
+    """One trajectory, written without the batch axis."""
+
+    def __init__(self, model: Model, limits: Limits, plan: Plan) -> None:
+        self.model, self.structure, self.limits, self.plan = model, model._structure, limits, plan
+        kinds = {"total": "total", "peak": "peak", "peak_time": "peak"}
+        self.totals, self.peaks = (
+            tuple(dict.fromkeys(output.of for output in plan.outputs if kinds.get(output.kind) == kind))
+            for kind in ("total", "peak")
+        )
+        self.switches = Switches(model, self.totals + self.peaks)
+        self.is_smooth = not (self.switches.places or self.structure.events)
+        self.watched = events.watched(self.structure)
+
+    def state(self, y: Rows) -> dict[str, Array]:
+        return dict(zip(self.structure.variables, y, strict=False))
+
+    def scope(self, start: Array, t: Array, y: Rows) -> Scope:
+        """The model at (t, y), within a step that began at `start`."""
+        return self.switches.scope(t, self.state(y), self.switches.times <= start)
+
+    def field(self, start: Array, t: Array, y: Rows) -> Rows:
+        scope = self.scope(start, t, y)
+        rows = (*scope.derivative().values(), *map(scope.by_group, self.totals))
+        return tuple(row.astype(t.dtype) for row in rows)
+
+    def fire(self, t: Array, y: Rows, levels: Array | None) -> tuple[Rows, Array | None]:
+        if levels is None:
+            return y, None
+        scope_of = functools.partial(self.switches.scope, t, passed=self.switches.times <= t)
+        state, levels = events.fire(scope_of, self.state(y), levels)
+        return (*(state[name] for name in self.structure.variables), *y[len(state) :]), levels
+
+    def start(self) -> _Carry:
+        t, state = jnp.zeros_like(self.limits.until), initial_state(self.model)
+        y = (*state.values(), *[jnp.zeros(self.structure.shape, t.dtype)] * len(self.totals))
+        slope = self.field(t, t, y)
+        size, speed = (functools.reduce(jnp.maximum, (jnp.max(jnp.abs(row)) for row in rows)) for rows in (y, slope))
+        dt = jnp.fmin(0.01 * (size + self.limits.atol) / speed, self.limits.until / 100)
+        is_valid = functools.reduce(jnp.logical_and, (jnp.all(state[name] >= 0) for name in self.structure.compartments))
+        dt = jnp.where(is_valid, jnp.clip(dt, 1e-7 * self.limits.until, self.limits.max_step), 0.0)
+        best = tuple(peaks.no_peak(self.scope(t, t, y).evaluate(of) + t) for of in self.peaks)
+        levels = events.starting_levels(self.switches, t, state) if self.structure.events else None
+        return _Carry(t, dt, y, slope, best, levels, t + jnp.inf if self.watched else None)
+
+    def step(self, carry: _Carry) -> _Carry:
+        t, wanted, y, slope, best, levels, crossing = carry
+        limits, field = self.limits, functools.partial(self.field, t)
+        if not self.is_smooth:
+            y, levels = self.fire(t, y, levels)
+            slope = field(t, y)
+        stop = self.switches.next_after(t, limits.until)
+        resolution = 8 * jnp.finfo(t.dtype).eps * jnp.maximum(t, 1e-6 * limits.until)
+        dt = jnp.minimum(wanted, stop - t)
+        if crossing is not None:  # bisect towards the change
+            dt = jnp.minimum(dt, jnp.maximum((crossing - t) / 2, resolution))
+
+        if self.plan.stiff:
+            step = steppers.kvaerno5(field, t, dt, y, limits.rtol, limits.atol)
+        else:
+            step = steppers.tsit5(field, t, dt, y, slope, limits.one)
+        error = self.squared_error(y, step)
+        is_accepted = (error <= 1) & (dt > 0)
+        if crossing is not None:
+            changes = is_accepted & jnp.any(events.levels(self.scope(t, t + dt, step.y)) != levels)
+            overshoots = changes & (dt > resolution)
+            crossing = jnp.where(overshoots, t + dt, jnp.where(changes | (t + dt > crossing), jnp.inf, crossing))
+            is_accepted &= ~overshoots
+
+        inside = [y, *map(step.within, peaks.FRACTIONS[1:-1]), step.y] if self.peaks else []
+        scopes = [self.scope(t, t + fraction * dt, rows) for fraction, rows in zip(peaks.FRACTIONS, inside, strict=False)]
+        best = tuple(
+            peaks.highest(peak, t, dt, [scope.evaluate(of) + 0 * t for scope in scopes], is_accepted)
+            for peak, of in zip(best, self.peaks, strict=True)
+        )
+        y, slope = jax.tree.map(lambda new, old: jnp.where(is_accepted, new, old), (step.y, step.slope), (y, slope))
+        t = jnp.where(is_accepted, jnp.where(dt >= stop - t, stop, t + dt), t)
+        # The factor needs few digits, and its logarithm is cheaper in single precision. NaN shrinks the step.
+        factor = 0.9 * jnp.exp(-0.1 * jnp.log(error.astype(jnp.float32)))
+        proposed = dt * jnp.where(factor > 0.2, jnp.minimum(factor, 10.0), 0.2).astype(t.dtype)
+        if not self.is_smooth:  # a step cut short by a switch says little about the next one
+            proposed = jnp.where((dt < wanted) & (error <= 1), jnp.maximum(proposed, wanted), proposed)
+        goes_on = (t < limits.until) & (proposed > resolution)
+        return _Carry(t, jnp.where(goes_on, jnp.minimum(proposed, limits.max_step), 0.0), y, slope, best, levels, crossing)
+
+    def squared_error(self, y: Rows, step: steppers.Step) -> Array:
+        """The mean square of the error over its tolerance, as in Diffrax's controller."""
+        terms = [
+            jnp.sum((error / (self.limits.atol + self.limits.rtol * jnp.maximum(abs(old), abs(new)))) ** 2)
+            for old, new, error in zip(y, step.y, step.error, strict=True)
+        ]
+        return sum(terms[1:], terms[0]) * (1 / (len(y) * self.structure.width))
+
+    def finish(self, carry: _Carry) -> tuple[list[Array], Array]:
+        t = carry.t
+        y, _ = self.fire(t, carry.y, carry.levels)
+        scope, values = self.scope(t, t, y), []
+        for output in self.plan.outputs:
+            last = scope.evaluate(output.of) + 0 * t
+            if output.kind == "final":
+                values.append(last)
+            elif output.kind == "total":
+                total = y[len(self.structure.variables) + self.totals.index(output.of)]
+                values.append(total if last.shape == total.shape else total[0])
+            else:
+                height, time = peaks.located(carry.best[self.peaks.index(output.of)])
+                values.append(jnp.maximum(height, last) if output.kind == "peak" else jnp.where(last > height, t, time))
+        return values, jnp.where(t >= self.limits.until, SOLVED, jnp.where(carry.dt > 0, UNFINISHED, BROKE_DOWN))
+
+
+def read_limits(until: float, rtol: float, atol: float, max_step: float, dtype: Any) -> Limits:
+    """Limits with no hurry: a hundred thousand steps, and no lane left behind."""
+    numbers = (np.asarray(x, dtype) for x in (until, rtol, atol, max_step, 1.0))
+    return Limits(*numbers, np.int32(100_000), np.int32(10_000))  # type: ignore[arg-type, call-arg]

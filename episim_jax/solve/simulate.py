@@ -1,0 +1,166 @@
+"""`simulate`: checks, the choice of solver, and what is said when it fails."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike
+
+from episim_jax.errors import (
+    InputError,
+    SolverError,
+    check_fits_in_memory,
+    one_of,
+    positive_number,
+    shorten,
+    warn,
+    whole_number,
+)
+from episim_jax.model import events
+from episim_jax.model.model import Model, require_model
+from episim_jax.model.parser import parse
+from episim_jax.model.scope import Scope, initial_state
+from episim_jax.model.values import concrete, is_traced
+from episim_jax.solve import ode
+from episim_jax.solve.tolerances import read_dtype, read_tolerances
+from episim_jax.solve.trajectory import Trajectory
+
+
+def simulate(
+    model: Model,
+    times: ArrayLike | Any,
+    *,
+    solver: str = "auto",
+    rtol: float | None = None,
+    atol: float | None = None,
+    dt: float | None = None,
+    max_step: float | None = None,
+    max_steps: int = 100_000,
+    max_events: int = 200,
+) -> Trajectory:
+    """Solve dX/dt = inflows - outflows from the initial state at `times[0]`, and save it at `times`.
+
+    `solver` is "tsit5" (adaptive, explicit), "stiff" (adaptive, implicit), "rk4" (fixed steps of `dt`), or
+    "auto", which is "tsit5" and falls back on "stiff" with a warning. `rtol` and `atol` default to 1e-8 and
+    1e-10, and `max_step` bounds an adaptive step. It composes with `jit`, `vmap`, `grad` and `jacfwd`.
+
+    >>> run = ep.simulate(ep.load("sis"), [0, 200])
+    >>> round(float(run["I"][-1]), 3)
+    666.667
+    """
+    structure = require_model(model)._structure
+    one_of("solver", solver, ("auto", "tsit5", "stiff", "rk4"))
+    if (solver == "rk4") != (dt is not None):
+        raise InputError('solver="rk4" needs a step `dt`, and the adaptive solvers take `max_step` instead')
+    integrands = tuple(parse(flow.name) for flow in structure.flows)
+    row_bytes = 8 * structure.width * (len(structure.variables) + len(integrands))
+    times = read_times(times, row_bytes)
+    step = next((positive_number(name, x) for name, x in (("dt", dt), ("max_step", max_step)) if x is not None), np.inf)
+    steps = ode.Steps(*read_tolerances(rtol, atol, (1e-8, 1e-10), read_dtype()), step)
+    method = ode.Method(
+        solver, whole_number("max_steps", max_steps), whole_number("max_events", max_events), integrands
+    )
+    solution, method = solve_or_explain(model, times, steps, method)
+    if not is_traced(solution):
+        _warn_if_doubtful(model, times, steps, method, np.asarray(solution.rows))
+    variables, totals = _columns(solution.rows, structure.variables, tuple(model.flows))
+    return Trajectory(model, times, solution.status == ode.SOLVED, variables, totals, method.solver)
+
+
+def read_times(times: Any, bytes_per_time: int = 8) -> jax.Array:
+    if isinstance(times, range):
+        check_fits_in_memory(f"{len(times):,} times", len(times) * bytes_per_time, "Save fewer times.")
+    try:
+        array = jnp.asarray(times, dtype=float) if is_traced(times) else np.asarray(times)
+        if array.dtype.kind not in "fiu":
+            raise TypeError
+    except (TypeError, ValueError):
+        raise InputError(f"times must be numbers, not {shorten(times)}") from None
+    if array.ndim != 1 or not array.size:
+        raise InputError(f"times must be a list that begins at the starting time, as in [0, 100], not {shorten(times)}")
+    check_fits_in_memory(f"{array.size:,} times", array.size * bytes_per_time, "Save fewer times.")
+    if (known := concrete(array)) is not None:
+        known = known.astype(float)
+        if not np.isfinite(known).all():
+            raise InputError(f"times[{np.argmin(np.isfinite(known))}] is not a finite number")
+        if (backward := np.flatnonzero(np.diff(known) < 0)).size:
+            at = backward[0]
+            raise InputError(f"times must be sorted, but times[{at + 1}] = {known[at + 1]:g} follows {known[at]:g}")
+    return array if is_traced(array) else jnp.asarray(known)  # type: ignore[return-value]
+
+
+def solve_or_explain(
+    model: Model, times: jax.Array, steps: ode.Steps, method: ode.Method
+) -> tuple[ode.Solution, ode.Method]:
+    """Solve, falling back if the solver is "auto". Failure raises, except while traced."""
+    check_start(model, times)
+    may_fall_back = method.solver == "auto"
+    method = dataclasses.replace(method, solver="tsit5") if may_fall_back else method
+    solution = ode.integrate(model, times, steps, method=method)
+    if may_fall_back and concrete(solution.status) == ode.GAVE_UP:
+        method = dataclasses.replace(method, solver="stiff")
+        solution = ode.integrate(model, times, steps, method=method)
+        if concrete(solution.status) == ode.SOLVED:
+            warn(
+                f"the explicit solver did not finish in {method.max_steps:,} steps, so the stiff one was used. "
+                'Pass solver="stiff" to start with it.'
+            )
+    status = concrete(solution.status)
+    if status == ode.TOO_MANY_EVENTS:
+        raise SolverError(
+            f"events fired more than {method.max_events} times. Raise max_events, or check for two events "
+            "that keep undoing each other."
+        )
+    if status == ode.GAVE_UP:
+        remedy = {
+            "tsit5": 'If the model is stiff, pass solver="stiff"; otherwise raise max_steps or loosen rtol.',
+            "stiff": "Look for a rate that grows without bound or is NaN; otherwise raise max_steps or loosen rtol.",
+            "rk4": "Use a smaller dt if the solution blew up, or raise max_steps if dt is very small.",
+        }[method.solver]
+        raise SolverError(
+            f"the {method.solver} solver did not reach the last time with finite values in "
+            f"{method.max_steps:,} steps. {remedy}"
+        )
+    return solution, method
+
+
+def check_start(model: Model, times: Any) -> None:
+    """Name a rate that is not finite at the start, and an event whose condition already holds."""
+    if is_traced((model, times)):
+        return
+    structure = model._structure
+    scope = Scope(model, np.asarray(times)[0], initial_state(model, np), xp=np)
+    for flow in structure.flows:
+        if not np.isfinite(rate := scope[flow.name]).all():
+            raise InputError(f"[flows] {flow.name}: the rate {flow.rate.text} is {rate} at the initial state")
+    for event in (structure.events[index] for index in events.watched(structure)):
+        if event.when and not event.at_start and np.any(scope.evaluate(event.when)):
+            warn(
+                f"[events] {event.name}: '{event.when.text}' holds from the start, so the event waits until it "
+                "turns true anew. Set at_start = true to fire it at once."
+            )
+
+
+def _warn_if_doubtful(model: Model, times: Any, steps: ode.Steps, method: ode.Method, rows: np.ndarray) -> None:
+    states = rows[:, : len(model.compartments)].reshape(len(rows), -1)
+    size, labels = np.abs(states).max(axis=0), model._structure.labels
+    lowest = states.min(axis=0)
+    if (negative := lowest < -100 * (steps.atol + steps.rtol * size.max())).any():
+        index = int(np.argmax(negative))
+        warn(
+            f"{labels[index]} falls below zero, to {lowest[index]:.3g}. A flow or an event takes more than it "
+            "holds, or the steps are too coarse."
+        )
+    if method.solver == "rk4":
+        finer = np.asarray(ode.integrate(model, times, steps._replace(dt=steps.dt / 2), method=method).rows)
+        gap = np.abs(finer[:, : len(model.compartments)].reshape(states.shape) - states).max(axis=0)
+        if (error := (gap / (size + steps.atol)).max()) > 1e-3:
+            warn(f"dt={steps.dt:g} is too large for RK4: halving it changes the result by {error:.2%}.")
+
+
+def _columns(rows: Any, variables: tuple[str, ...], flows: tuple[str, ...]) -> tuple[dict[str, Any], ...]:
+    # Slicing in NumPy, where possible, compiles nothing.
+    columns = jnp.unstack(rows, axis=1) if is_traced(rows) else jax.device_put(list(np.asarray(rows).swapaxes(0, 1)))
+    return dict(zip(variables, columns, strict=False)), dict(zip(flows, columns[len(variables) :], strict=True))

@@ -1,0 +1,67 @@
+"""Single adaptive steps for the batch kernel, on a state that is one array for each variable."""
+
+import functools
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from episim_jax.solve.kernels import stored
+
+Rows = tuple[Array, ...]
+Field = Callable[[Array, Rows], Rows]
+
+
+class Step(NamedTuple):
+    y: Rows
+    slope: Rows  # at the end, to begin the next step with
+    error: Rows
+    within: Callable[[float], Rows]  # the state at a fraction of the step
+
+
+def combine(weights: Sequence[float], stages: Sequence[Rows]) -> Rows:
+    """The weighted sum of stages, written out term by term."""
+    return tuple(
+        functools.reduce(operator.add, (float(w) * k for w, k in zip(weights, row, strict=True) if w))
+        for row in zip(*stages, strict=True)
+    )
+
+
+def advance(y: Rows, dt: Array, weights: Sequence[float], stages: Sequence[Rows]) -> Rows:
+    return tuple(start + dt * change for start, change in zip(y, combine(weights, stages), strict=True))
+
+
+def tsit5(field: Field, t: Array, dt: Array, y: Rows, slope: Rows, one: Array | None) -> Step:
+    """Diffrax's Tsit5 tableau with the stages unrolled, so that they vectorise across a batch."""
+    tableau = diffrax.Tsit5.tableau
+    stages = [slope]
+    for weights, fraction in zip(tableau.a_lower, tableau.c, strict=True):
+        end = advance(y, dt, list(weights), stages)
+        stages.append(stored(field(t + float(fraction) * dt, end), one))
+    error = tuple(dt * term for term in combine(list(tableau.b_error), stages))
+    return Step(end, stages[-1], error, lambda fraction: advance(y, dt, _dense_weights(fraction), stages))
+
+
+@functools.cache
+def _dense_weights(fraction: float) -> list[float]:
+    with jax.ensure_compile_time_eval(), jax.enable_x64(True):
+        zero = jnp.zeros(7)
+        interpolant = diffrax.Tsit5.interpolation_cls(t0=0.0, t1=1.0, y0=zero, y1=zero, k=jnp.eye(7))
+        return np.asarray(interpolant.evaluate(fraction)).tolist()
+
+
+def kvaerno5(field: Field, t: Array, dt: Array, y: Rows, rtol: Any, atol: Any) -> Step:
+    """A step of Diffrax's implicit solver. One whose Newton iteration fails has an infinite error."""
+    solver = diffrax.Kvaerno5(root_finder=diffrax.VeryChord(rtol=rtol, atol=atol))
+    term = diffrax.ODETerm(lambda t, y, _: jnp.stack(field(t, tuple(y))))
+    start = jnp.stack(y)
+    state = solver.init(term, t, t + dt, start, None)
+    end, error, dense, _, result = solver.step(term, t, t + dt, start, None, state, False)
+    error = jnp.where(result == diffrax.RESULTS.successful, error, jnp.inf)
+    interpolant = solver.interpolation_cls(t0=0.0, t1=1.0, **dense)
+    return Step(tuple(end), y, tuple(error), lambda fraction: tuple(interpolant.evaluate(fraction)))

@@ -1,0 +1,41 @@
+"""Precision and tolerances."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from episim_jax.errors import InputError, positive_number
+from episim_jax.model.values import is_traced
+
+
+def read_dtype(dtype: Any = None) -> np.dtype:
+    widest = np.dtype(jax.dtypes.canonicalize_dtype(float))
+    try:
+        chosen = widest if dtype is None else np.dtype(dtype)
+    except TypeError:
+        chosen = None
+    if chosen is None or chosen not in (np.float32, np.float64):
+        raise InputError(f"dtype must be float32 or float64, not {dtype!r}")
+    if chosen.itemsize > widest.itemsize:
+        raise InputError("float64 is not available while JAX_ENABLE_X64 is off")
+    return chosen
+
+
+def epsilon() -> float:
+    return float(np.finfo(read_dtype()).eps)
+
+
+def read_tolerances(rtol: Any, atol: Any, defaults: tuple[float, float], dtype: np.dtype) -> tuple[Any, Any]:
+    """Check the tolerances against the precision. In float32 the defaults are 1e-4 and 1e-7."""
+    if is_traced((rtol, atol)):
+        return defaults[0] if rtol is None else rtol, defaults[1] if atol is None else atol
+    defaults = defaults if dtype == np.float64 else (1e-4, 1e-7)
+    rtol = positive_number("rtol", defaults[0] if rtol is None else rtol)
+    atol = positive_number("atol", defaults[1] if atol is None else atol)
+    least = 1e-14 if dtype == np.float64 else 1e-5
+    if not least <= rtol < 1:
+        raise InputError(f"{dtype} cannot meet rtol={rtol:g}; choose one from {least:g} up to 1")
+    if atol < np.finfo(dtype).tiny:
+        raise InputError(f"atol={atol:g} is zero in {dtype}")
+    return rtol, atol

@@ -1,0 +1,81 @@
+"""The result of a simulation."""
+
+import functools
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from episim_jax.display import Block, Result, plain, series_dataset, series_table
+from episim_jax.errors import one_of
+from episim_jax.model.expression import Expression
+from episim_jax.model.model import Model
+from episim_jax.model.outputs import read_quantity
+from episim_jax.model.scope import Scope
+from episim_jax.model.values import is_traced
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+
+class Trajectory(Result, eqx.Module):
+    """A solution at `times`. Index it by any name or expression; time is the first axis, groups the second.
+
+    `ok` is false, and the values NaN, if the solver failed under `jit` or `vmap`, where it cannot raise.
+
+    >>> run = ep.simulate(ep.load("sir"), [0, 50, 100])
+    >>> run["I/N"].shape, round(float(run.total("infection")[-1]))
+    ((3,), 931)
+    """
+
+    model: Model
+    times: Float[Array, " times"]
+    ok: Bool[Array, ""]
+    _variables: dict[str, Float[Array, "times *groups"]]
+    _totals: dict[str, Float[Array, "times *groups"]]
+    solver: str = eqx.field(static=True)
+
+    def __getitem__(self, quantity: str) -> Float[Array, "times *groups"]:
+        if isinstance(quantity, str) and quantity in self._variables:
+            return self._variables[quantity]
+        return along(self.model, self.times, self._variables, read_quantity(self.model, quantity))
+
+    def total(self, flow: str) -> Float[Array, "times *groups"]:
+        """How much a flow has carried since the first time: the integral of its rate."""
+        return self._totals[one_of("flow", flow, self.model.flows)]
+
+    def _series(self) -> dict[str, Any]:
+        structure = self.model._structure
+        series = {name: self[name] for name in (*structure.variables, *structure.schedules)}
+        series |= {name: self[name] for name, _ in structure.definitions}
+        return series | {f"total({name})": self._totals[name] for name in self.model.flows}
+
+    def to_xarray(self) -> "xr.Dataset":
+        """Compartments, schedules, definitions and cumulative flows, along time and any groups."""
+        return series_dataset(self.times, self._series(), self.model.groups)
+
+    def to_pandas(self) -> "pd.DataFrame":
+        return self.to_xarray().to_dataframe()
+
+    def to_dict(self) -> dict[str, Any]:
+        groups = {"groups": self.model.groups} if self.model.groups else {}
+        return plain({"times": self.times, **groups, "values": self._series(), "solver": self.solver})
+
+    def _blocks(self) -> Sequence[Block]:
+        if is_traced(self) or np.ndim(self.ok):
+            return ["Trajectory (traced or batched)"]
+        summed = ", summed over groups" if self.model.groups else ""
+        heading = f"Trajectory at {len(self.times):,} times, by {self.solver}{summed}."
+        return [heading, series_table(self.times, {name: self[name] for name in self.model.compartments})]
+
+    __repr__ = Result.__repr__
+
+
+@functools.partial(jax.jit, static_argnames="quantity")
+def along(model: Model, times: Array, variables: dict[str, Array], quantity: Expression) -> Array:
+    """An expression at each time. With strata it keeps the group axis, unless it is one number for all."""
+    return jax.vmap(lambda t, state: Scope(model, t, state).evaluate(quantity) + 0 * t)(times, variables)
