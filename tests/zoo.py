@@ -137,3 +137,36 @@ def redrawn(model, seed):
     rng = np.random.default_rng([seed, 1])
     rates = {name: float(f"{np.exp(rng.uniform(*np.log(ends))):.3g}") for name, ends in RANGES.items()}
     return model.with_parameters(rates)
+
+
+def distancing():
+    """The SIR of the epirecipes control problems."""
+    flows = {"infection": "S -> I: 0.5*(1 - u)*S*I", "recovery": "I -> R: 0.25*I"}
+    return sir(parameters={"u": 0}, initial={"S": 0.99, "I": 0.01}, flows=flows)
+
+
+def town():
+    """Six compartments, two controls and fifty thousand people."""
+    return ep.Model(
+        compartments=["S", "E", "A", "I", "H", "R"],
+        infected=["E", "A", "I"],
+        parameters={"beta": 0.6, "masks": 0, "shots": 0, "w": 2000},
+        initial={"S": 49900, "E": 60, "I": 40},
+        definitions={"N": "S + E + A + I + H + R"},
+        flows={
+            "infection": "S -> E: (1 - masks)*beta*S*(I + 0.5*A)/N",
+            "silent": "E -> A: 0.08*E",
+            "onset": "E -> I: 0.12*E",
+            "clearance": "A -> R: 0.2*A",
+            "recovery": "I -> R: 0.13*I",
+            "admission": "I -> H: 0.02*I",
+            "discharge": "H -> R: 0.1*H",
+            "vaccination": "S -> R: shots*S",
+        },
+        control={
+            "horizon": 150,
+            "cost": "I + 5*H + w*masks^2 + 400000*shots^2",
+            "bounds": {"masks": [0, 0.7], "shots": [0, 0.02]},
+            "terminal": "10*I",
+        },
+    )

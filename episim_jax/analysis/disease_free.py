@@ -69,7 +69,8 @@ def disease_free(model: Model) -> DiseaseFree:
     # A singular Jacobian, as on a curve of equilibria, leaves nothing to polish.
     y = jnp.where(has_collapsed | ~jnp.isfinite(polished).all(), y, polished)
     is_settled &= y.min() > -jnp.sqrt(epsilon()) * population_size(y)
-    is_noise = y < 10 * epsilon() * population_size(y)
+    is_unfed = fixed.turnover(jax.lax.stop_gradient(y))[0] <= 0
+    is_noise = y < jnp.where(is_unfed, epsilon() ** 0.6, 100 * epsilon()) * population_size(y)
     y = y - jax.lax.stop_gradient(jnp.where(is_noise & ~has_collapsed, y, 0.0))
     return DiseaseFree(system.embed(y), is_settled, has_collapsed, jnp.trace(jax.lax.stop_gradient(anchor.projector)))
 

@@ -94,6 +94,12 @@ class Dynamics:
         return sorted_eigenvalues(jacobian[kept] @ tangents)
 
     @functools.cached_property
+    def rate(self) -> float:
+        """A typical rate per head, as a scale for eigenvalues that may all be zero."""
+        typical = self.start + 1e-3 * self.size
+        return float(np.nanmax(self.linearise(typical)[1] / (typical + 0.1 * self.size))) or 1.0
+
+    @functools.cached_property
     def continuum(self) -> int:
         """The dimension of the continuum of disease-free states that share the conserved totals."""
         if not self.infected.any():
@@ -117,11 +123,14 @@ class Dynamics:
     def r0(self) -> float:
         return float("nan") if self.threshold is None else float(self.threshold.r0)
 
+    def kind(self, y: np.ndarray) -> str:
+        return "endemic" if y[self.infected].any() else "disease-free" if self.infected.any() else "unclassified"
+
     def state(self, y: np.ndarray) -> dict[str, Any]:
         """By compartment, with the tallies filled in."""
         x = self.embed(y)
         if self.structure.tallies:
-            is_disease_free = self.infected.any() and not y[self.infected].any()
+            is_disease_free = self.kind(y) == "disease-free"
             x = filled_disease_free(self.model, x) if is_disease_free else _with_tallies(self.model, y)
         return readable(self.structure, x)
 

@@ -66,7 +66,7 @@ def _search(system: Subsystem, anchor: Anchor, background: Vector) -> tuple[Vect
     structure = system.model._structure
     infected, seeds = mask(structure, structure.infected)[system.free], _seeds(structure)[:, system.free]
     size, hosts = population_size(background), _hosts(structure, background)[system.free]
-    present = jnp.where(infected, 0.0, background[system.free])
+    present = jnp.where(infected | (background[system.free] < epsilon() ** 0.6 * size), 0.0, background[system.free])
     trial = jnp.where(infected, 0.1 * hosts, jnp.where(present > 0, 0.5 * present, 0.1 * size))
     faces = jax.vmap(lambda seed: reachable(system, trial, seed | (present > 0)))(seeds)
     # A seed that spreads everywhere would only repeat the first search.
@@ -76,7 +76,7 @@ def _search(system: Subsystem, anchor: Anchor, background: Vector) -> tuple[Vect
     def attempt(best: Vector, start: tuple[Array, Array]) -> tuple[Vector, None]:
         occupied, prevalence = start
         guess = jnp.where(infected, prevalence * hosts / len(structure.infected), trial)
-        y, is_root = log_newton(system, anchor, guess, occupied, size, needed=jnp.asarray(infected))
+        y, is_root = log_newton(system, anchor, guess, occupied, size, 1.0, needed=jnp.asarray(infected))
         return jnp.where(is_root & (y[infected].sum() > best[infected].sum()), y, best), None
 
     starts = jnp.repeat(faces, len(PREVALENCES), axis=0), jnp.tile(jnp.array(PREVALENCES), len(seeds))

@@ -128,7 +128,7 @@ def spectrum(dynamics: Dynamics, y: np.ndarray, jacobian: np.ndarray) -> tuple[n
 def describe(dynamics: Dynamics, y: np.ndarray) -> Equilibrium:
     jacobian = dynamics.linearise(y)[2]
     eigenvalues, zeros = spectrum(dynamics, y, jacobian)
-    noise = ZERO * max(np.abs(eigenvalues).max(initial=0), np.abs(np.diag(jacobian)).max())
+    noise = ZERO * max(np.abs(eigenvalues).max(initial=0), 1e-3 * dynamics.rate)
     decaying, growing = eigenvalues.real < -noise, eigenvalues.real > noise
     # Rounding splits a repeated real eigenvalue by about the square root of the precision, or more.
     turning = np.abs(eigenvalues.imag) > 1e-5 * np.abs(eigenvalues)
@@ -138,6 +138,5 @@ def describe(dynamics: Dynamics, y: np.ndarray) -> Equilibrium:
         classification = "saddle-focus" if turning[growing].any() else "saddle"
     else:
         classification = "focus" if turning.any() else "node"
-    kind = "endemic" if y[dynamics.infected].any() else "disease-free" if dynamics.infected.any() else "unclassified"
     eigenvalues = np.sort_complex(np.append(eigenvalues, np.zeros(zeros)))[::-1]
-    return Equilibrium(kind, dynamics.state(y), bool(decaying.all()), classification, eigenvalues, dynamics.whole_jacobian(y))
+    return Equilibrium(dynamics.kind(y), dynamics.state(y), bool(decaying.all()), classification, eigenvalues, dynamics.whole_jacobian(y))

@@ -12,17 +12,18 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from episim_jax.analysis.anchor import Anchor, Subsystem
-from episim_jax.analysis.linear import inverse
+from episim_jax.analysis.linear import invert
 from episim_jax.model.system import Vector
 from episim_jax.solve.tolerances import epsilon
 
-MAX_ITERATIONS = 80
+MAX_ITERATIONS = 120
 LONGEST_STEP = 3.0
 
 
 class _Iterate(NamedTuple):
     log_y: Vector
     occupied: Bool[Array, " n"]
+    damping: Array
     count: Array
     is_done: Array
 
@@ -43,10 +44,15 @@ def log_newton(
     guess: Vector,
     occupied: Bool[Array, " n"],
     size: Array,
+    damping: Array | float,
     needed: Bool[Array, " n"] | None = None,
     known: Float[Array, "roots n"] | None = None,
 ) -> tuple[Vector, Array]:
     """A root with the anchor's totals, and whether it is one.
+
+    With positive `damping`, the first steps are short implicit ones of d(log y)/ds = log(inflow / outflow).
+    That flow has no slow directions, and leads reliably to roots that are not saddles. With none, it is
+    plain Newton, which reaches saddles too.
 
     The search is abandoned once all the `needed` entries are empty. `known` roots, with NaN for unused
     rows, are deflated (Farrell, Birkisson and Funke, 2015), which repels the search from them.
@@ -68,19 +74,22 @@ def log_newton(
     def iterate(current: _Iterate) -> _Iterate:
         log_y, occupied = current.log_y, current.occupied
         jacobian, value = jax.jacfwd(residual, has_aux=True)(log_y, occupied)
-        # The small diagonal sends an entry that only drains, and so has no slope, downward.
-        diagonal = jnp.diag(jnp.where(occupied, epsilon(), 1.0))
-        step = -inverse(jacobian - diagonal) @ value
-        is_done = (jnp.abs(value).max() < 8 * epsilon()) | (jnp.abs(step).max() < epsilon() ** 0.7)
+        resolvent, sign = invert(jnp.diag(jnp.where(occupied, current.damping + epsilon(), 1.0)) - jacobian)
+        step = resolvent @ value
+        is_balanced = jnp.abs(value).max() < 8 * epsilon()
+        is_done = is_balanced | ((jnp.abs(step).max() < epsilon() ** 0.7) & (current.damping < epsilon() ** 0.7))
         if known is not None:
-            step = step * _deflation(log_y, step, occupied, known)
-        step = jnp.where(jnp.abs(value).max() < 8 * epsilon(), 0.0, step)
-        log_y = log_y + step / jnp.maximum(1.0, jnp.abs(step).max() / LONGEST_STEP)
+            step = step * jnp.where(current.damping > 0, 1.0, _deflation(log_y, step, occupied, known))
+        # A damped step that would turn a growing mode around is refused, and tried again shorter.
+        is_refused = (current.damping > 0) & (sign < 0) & ~is_done
+        excess = jnp.maximum(1.0, jnp.abs(step).max() / LONGEST_STEP)
+        log_y = jnp.where(is_balanced | is_refused, log_y, log_y + step / excess)
+        damping = current.damping * jnp.where(is_refused, 7.0, jnp.where(excess > 1, 1.0, 0.25))
         occupied &= log_y > jnp.log(0.01 * epsilon() * size)
         is_lost = ~jnp.isfinite(log_y).all() | (False if needed is None else ~jnp.any(needed & occupied))
-        return _Iterate(log_y, occupied, current.count + 1, is_done | is_lost)
+        return _Iterate(log_y, occupied, damping, current.count + 1, is_done | is_lost)
 
-    start = _Iterate(jnp.log(guess), occupied, jnp.array(0), ~jnp.any(occupied))
+    start = _Iterate(jnp.log(guess), occupied, jnp.asarray(damping, guess.dtype), jnp.array(0), ~jnp.any(occupied))
     last = jax.lax.while_loop(lambda it: ~it.is_done & (it.count < MAX_ITERATIONS), iterate, start)
     y = jnp.where(last.occupied, jnp.exp(last.log_y), 0.0)
     # How much a small shake moves the flows tells the scale of one, like logistic growth, that nets out.

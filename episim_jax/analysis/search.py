@@ -42,7 +42,10 @@ def find_equilibria(dynamics: Dynamics, method: str = "auto", time_limit: float 
 
     roots = [] if dynamics.disease_free is None else [dynamics.disease_free]
     for y in sorted(found.roots, key=lambda y: (y[dynamics.infected].sum(), -y.sum())):
-        if not any(same_state(y, other, 1e-10 if found.method == "algebraic" else 1e-6) for other in roots):
+        is_primary = dynamics.disease_free is not None and not y[dynamics.infected].any()
+        if is_primary and np.allclose(y, roots[0], rtol=1e-7, atol=1e-11 * dynamics.size):
+            roots[0] = y
+        elif not any(same_state(y, other, 1e-10 if found.method == "algebraic" else 1e-6) for other in roots):
             roots.append(y)
     return found._replace(roots=roots)
 
@@ -98,8 +101,8 @@ def _prepare(model: Model, trial: Vector, seeds: Array) -> tuple[Anchor, Array]:
 
 
 @Kernel
-def _attempt(model: Model, anchor: Anchor, guess: Vector, face: Array, size: Array, known: Array) -> Any:
-    return log_newton(Subsystem.without(model), anchor, guess, face, size, known=known)
+def _attempt(model: Model, anchor: Anchor, guess: Vector, face: Array, size: Array, damping: Array, known: Array) -> Any:
+    return log_newton(Subsystem.without(model), anchor, guess, face, size, damping, known=known)
 
 
 def _seeds(dynamics: Dynamics) -> Iterator[np.ndarray]:
@@ -135,7 +138,7 @@ def _multi_start(dynamics: Dynamics) -> Found:
             prevalence = 10.0 ** -(0.5 + attempt * 2.5 % 8)
             scatter = 10 ** rng.uniform(-2.5, 0.5, count // dynamics.structure.width) if attempt > 2 else [0.5]
             guess = typical * np.where(dynamics.infected, prevalence, 1.0) * np.repeat(scatter, count // len(scatter))
-            y, is_root = map(np.asarray, _attempt(dynamics.model, anchor, guess, face, np.float64(size), known.copy()))
+            y, is_root = map(np.asarray, _attempt(dynamics.model, anchor, guess, face, np.float64(size), np.float64(attempt % 4 == 0), known.copy()))
             if not (is_root or _is_empty_root(dynamics, y)) or any(same_state(y, other, 1e-6) for other in roots):
                 continue
             if is_explained and not y[dynamics.infected].any():

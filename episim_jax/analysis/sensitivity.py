@@ -19,7 +19,7 @@ from episim_jax.model.scope import Scope
 from episim_jax.model.values import concrete, distinct, is_traced, read_list
 from episim_jax.solve import lanes, ode
 from episim_jax.solve.kernels import Kernel
-from episim_jax.solve.simulate import solve_or_explain
+from episim_jax.solve.simulate import check_start, solve_or_explain
 from episim_jax.solve.tolerances import read_dtype, read_tolerances
 
 
@@ -90,6 +90,7 @@ def sensitivity(
     steps = ode.Steps(*read_tolerances(rtol, atol, (1e-10, 1e-12), read_dtype()))
     method = ode.Method(one_of("solver", solver, ("auto", "tsit5", "stiff")))
     if wanted.needs_trajectory:
+        check_start(model, [0.0])
         # A plain solve first settles which solver works, or says why none does.
         method = solve_or_explain(model, jnp.array([0.0, end]), steps, method)[1]
     else:

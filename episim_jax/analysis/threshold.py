@@ -80,11 +80,7 @@ def threshold_at(model: Model, x: Vector, per_head: bool = False) -> Threshold:
 
     def parts(y: Vector) -> tuple[Vector, Vector]:
         scope = (_PerHead if per_head else Scope)(model, known=unflatten(structure, jnp.where(infected, spread(y, infected), x)))
-        new = {name: jnp.zeros(structure.shape) for name in structure.compartments}
-        for flow in structure.infections:
-            for name in flow.gains:
-                new[name] += flow.changes[name] * scope[flow.name]
-        return flatten(structure, new)[infected], flatten(structure, scope.derivative())[infected]
+        return flatten(structure, scope.new_infections())[infected], flatten(structure, scope.derivative())[infected]
 
     F, jacobian = jax.jacfwd(parts)(x[infected])
     V = F - jacobian

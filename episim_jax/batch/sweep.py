@@ -25,7 +25,7 @@ from episim_jax.model.outputs import Output, read_outputs, read_until
 from episim_jax.model.scope import Scope, initial_state
 from episim_jax.model.system import vary
 from episim_jax.solve import lanes
-from episim_jax.solve.kernels import Kernel, as_one_kernel, can_fuse, platform
+from episim_jax.solve.kernels import Fuse, Kernel, as_one_kernel, can_fuse, platform
 from episim_jax.solve.rows import in_blocks, lane_layout, solve_table
 from episim_jax.solve.tolerances import read_dtype, read_tolerances
 
@@ -147,13 +147,13 @@ class _Job:
 
 @Kernel
 def _steady_rows(
-    model: Model, columns: Mapping[str, Array], at: Any, *, outputs: tuple[Output, ...], fuse: bool
+    model: Model, columns: Mapping[str, Array], at: Any, *, outputs: tuple[Output, ...], fuse: Fuse
 ) -> Any:
     def one_row(row: Mapping[str, Array]) -> Any:
         return steady_outputs(constant_system(vary(model, row), at, ""), outputs)
 
     # Rows need very different numbers of Newton steps. In one native loop, none waits for another.
-    return as_one_kernel(partial(jax.lax.map, one_row), fuse)(columns) if fuse else jax.vmap(one_row)(columns)
+    return as_one_kernel(jax.vmap(one_row) if fuse is None else partial(jax.lax.map, one_row), fuse)(columns)
 
 
 def _output_shapes(model: Model, inputs: Inputs, outputs: Sequence[Output]) -> dict[str, tuple[int, ...]]:

@@ -57,9 +57,7 @@ def check_structure(model: "Model") -> None:
         with located(f"[events] {event.name}: set"):
             for name, _ in event.assignments:
                 one_of("compartment or parameter", name, structure.compartments + structure.parameters)
-    times = [formula for schedule in model._schedules for _, formula in schedule.times.formulas]
-    times += [time for event in structure.events for time in event.at]
-    for time in times:
+    for time in _declared_times(model):
         if moved := sorted(structure.reach(time.names).intersection(structure.variables)):
             raise InputError(f"the time '{time.text}' depends on {moved[0]}, which an event sets; use `when`")
     if structure.control:
@@ -68,9 +66,13 @@ def check_structure(model: "Model") -> None:
 
 
 def check_control(model: "Model", control: Control) -> None:
+    structure = model._structure
+    fixed = [*_declared_times(model), *(formula for _, formula in structure.initial)]
     with located("bounds"):
         for name, _, _ in control.bounds:
-            one_of("parameter", name, model._structure.parameters)
+            one_of("parameter", name, structure.parameters)
+            if name in structure.variables or name in structure.reach(n for formula in fixed for n in formula.names):
+                raise InputError(f"'{name}' cannot be a control: an event sets it, or a time or initial value uses it")
     parts = {"cost": [control.cost], "terminal": [control.terminal] if control.terminal else []}
     for key, formulas in (parts | {"constraints": control.constraints, "budgets": control.budgets}).items():
         with located(key):
@@ -79,6 +81,11 @@ def check_control(model: "Model", control: Control) -> None:
     for budget in control.budgets:
         with located(f"budgets: the right side of '{budget.text}'"):
             check_formula(model, Expression("", budget.root.args[1]), constant=True)
+
+
+def _declared_times(model: "Model") -> list[Expression]:
+    times = [formula for schedule in model._schedules for _, formula in schedule.times.formulas]
+    return times + [time for event in model._structure.events for time in event.at]
 
 
 def _place(structure: Structure, name: str) -> str:

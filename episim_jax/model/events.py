@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from episim_jax.model.expression import COMPARISONS, Node
+from episim_jax.model.expression import COMPARISONS, Expression, Node
 from episim_jax.model.scope import Scope, State
 from episim_jax.model.structure import Event, Structure
 from episim_jax.model.switches import STATEFUL, Switches, hidden_jumps, time_dependence
@@ -80,6 +80,12 @@ def fire(
     return state, current
 
 
+def margins(scope: Scope) -> Array:
+    """The margin of each watched event. With strata, a condition holds if it does in any group."""
+    conditions = (scope.structure.events[index].when for index in watched(scope.structure))
+    return jnp.stack([jnp.max(margin(scope, when.root)) for when in conditions if when])
+
+
 def margin(scope: Scope, node: Node) -> Array:
     """A number that is positive where a condition holds, and passes through zero where it changes."""
     if node.op in ("and", "or"):
@@ -91,6 +97,6 @@ def margin(scope: Scope, node: Node) -> Array:
         left, right = map(scope.evaluate, node.args)
         if time_dependence(scope.structure, node):
             return jnp.asarray(left - right if node.op[0] == ">" else right - left)
-    if node.op == "name" and (formula := scope.structure.formulas.get(node.value)) and hasattr(formula, "root"):
+    if node.op == "name" and isinstance(formula := scope.structure.formulas.get(node.value), Expression):
         return margin(scope, formula.root)
     return jnp.where(scope.evaluate(node) != 0, 1e30, -1e30)

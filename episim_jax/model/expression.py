@@ -64,6 +64,17 @@ class Expression:
     def calls(self, *ops: str) -> list[Node]:
         return [node for node in self.root.walk() if node.op in ops]
 
+    def added_up(self) -> "Expression":
+        """One number: each term of the outer sum is summed over the groups, if it has any."""
+        terms, node = [], self.root
+        while node.op in ("+", "-"):
+            terms.append((node.op, node.args[1]))
+            node = node.args[0]
+        total = Node("add_up", (node,))
+        for op, term in reversed(terms):
+            total = Node(op, (total, Node("add_up", (term,))))
+        return Expression(f"{self.text}, added up", total)
+
     def __getstate__(self) -> tuple[str, list[tuple[str, int, Any]]]:
         # Flat, because pickle recurses.
         return self.text, [(node.op, len(node.args), node.value) for node in self.root.walk()]

@@ -42,6 +42,8 @@ class Schedule(eqx.Module):
     times: Column
     values: Column
     linear: bool = eqx.field(static=True, default=False)
+    # An earlier schedule with the same times, so that a solver stops at each of them only once.
+    times_of: str = eqx.field(static=True, default="")
 
     def at(self, t: Any, passed: Any, evaluate: Callable[[Expression], Any], xp: ModuleType) -> Any:
         """The value at time t. `passed` marks the points already reached, or is None to go by t."""

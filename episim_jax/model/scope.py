@@ -82,6 +82,8 @@ class Scope:
             return self.settled[node.value]
         if node.op == "time":
             return self.t
+        if node.op == "add_up":
+            return xp.sum(xp.asarray(args[0]))
         if node.op in ("mix", "sum"):
             values = xp.broadcast_to(args[0], self.structure.shape)
             return xp.sum(values) if node.op == "sum" else xp.asarray(self.model._contacts) @ values
@@ -112,6 +114,14 @@ class Scope:
             name: sums[name] if name in sums else self.xp.zeros_like(self[name])
             for name in self.structure.variables
         }
+
+    def new_infections(self) -> State:
+        """What each compartment gains by the flows that count as new infections."""
+        gains = {name: self.xp.zeros_like(self[name]) for name in self.structure.compartments}
+        for flow in self.structure.infections:
+            for name in flow.gains:
+                gains[name] = gains[name] + flow.changes[name] * self[flow.name]
+        return gains
 
     def migration(self, name: str) -> tuple[Any, Any]:
         """The rates at which a compartment's groups gain and lose members by moves."""

@@ -39,7 +39,8 @@ class Switches:
         self.sides: dict[str, tuple[Any, Any]] = {}
         if model._frozen_at is None:
             for name, schedule in zip(structure.schedules, model._schedules, strict=True):
-                parts[name] = schedule.times.resolve(start.evaluate, xp)
+                if not schedule.times_of:
+                    parts[name] = schedule.times.resolve(start.evaluate, xp)
             for event in structure.events:
                 if event.at:
                     parts[event] = xp.stack([xp.asarray(start.evaluate(time)) for time in event.at])
@@ -52,6 +53,9 @@ class Switches:
                 self.sides[node.value] = tuple(operators.apply(node.op, [g, 0.0], xp) for g in (before, after))
         ends = np.cumsum([0, *(part.size for part in parts.values())])
         self.places = {key: (slice(*ends[i : i + 2]), part.shape) for i, (key, part) in enumerate(parts.items())}
+        for name, schedule in zip(structure.schedules, model._schedules, strict=True):
+            if schedule.times_of in self.places:
+                self.places[name] = self.places[schedule.times_of]
         pieces = [part.reshape(-1) for part in parts.values()]
         self.times: Float[Array, " switches"] = xp.concatenate(pieces) if pieces else xp.zeros(0)
 

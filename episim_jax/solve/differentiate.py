@@ -9,8 +9,19 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
+from episim_jax.solve.kernels import as_one_kernel
+
 # Above this many perturbed numbers, as with a neural network, a whole Jacobian costs more than backpropagation.
 MOST_FORWARD_INPUTS = 64
+
+
+class FusedLoop(diffrax.ForwardMode):
+    """Diffrax's own stepping loop, compiled as one routine. It is for solves that are not differentiated."""
+
+    fuse: jax.Array
+
+    def loop(self, **arguments: Any) -> Any:
+        return as_one_kernel(lambda: diffrax.ForwardMode().loop(**arguments), self.fuse)()
 
 
 @eqx.filter_custom_jvp

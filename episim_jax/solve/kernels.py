@@ -3,22 +3,32 @@
 import contextlib
 import functools
 import inspect
+import os
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from episim_jax.model.model import Model
 from episim_jax.model.values import is_traced
 
 T = TypeVar("T")
-_PROBE = np.zeros((), np.float32)
+# Inside a kernel: the number 1, known only at run time, if its loops are to be fused; otherwise None.
+Fuse = jax.Array | None
+_ONE = np.ones((), np.float32)
 
 
 def platform() -> str:
     return jax.default_backend()
+
+
+def can_fuse(model: Model) -> bool:
+    """Whether `as_one_kernel` applies. A user's function may hold operations that it cannot take."""
+    return platform() == "cpu" and not model._structure.has_functions and os.environ.get("EPISIM_FUSE") != "0"
 
 
 @functools.cache
@@ -44,33 +54,32 @@ def _is_known(option: str, value: Any) -> bool:
 class Kernel:
     """A function under `jax.jit`, compiled for a short wait. Its keyword-only arguments are static.
 
-    One of them may be `fuse`, which the function hands to `as_one_kernel`. It is turned off where XLA
-    cannot honour it.
+    The exception is `fuse`. The caller passes a bool, and the function receives a `Fuse`, which is None
+    wherever XLA cannot honour the request.
     """
 
     is_hot = False
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        parameters = inspect.signature(function).parameters.values()
-        self.function, self.static = function, [p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
-        self.nested = jax.jit(function, static_argnames=self.static)
+        keywords = [p.name for p in inspect.signature(function).parameters.values() if p.kind is p.KEYWORD_ONLY]
+        self.jit = functools.partial(jax.jit, function, static_argnames=set(keywords) - {"fuse"})
+        self.unfused = {"fuse": None} if "fuse" in keywords else {}
+        self.nested = self.jit()
         self.variants: dict[bool, Any] = {}
 
     def outermost(self, fuse: bool) -> Any:
         if fuse not in self.variants:
-            options = _compiler_options(self.is_hot, fuse)
-            self.variants.setdefault(fuse, jax.jit(self.function, static_argnames=self.static, compiler_options=options))
+            self.variants.setdefault(fuse, self.jit(compiler_options=_compiler_options(self.is_hot, fuse)))
         return self.variants[fuse]
 
-    def __call__(self, *args: Any, **static: Any) -> Any:
-        unfused = static | {"fuse": False} if "fuse" in self.static else static
+    def __call__(self, *args: Any, fuse: bool = False, **static: Any) -> Any:
         # JAX accepts compiler options only on the outermost jit. Inside one, even a constant is traced.
-        if is_traced(args) or is_traced(jax.device_put(_PROBE)):
-            return self.nested(*args, **unfused)
-        if static.get("fuse"):
+        if is_traced(args) or is_traced(jax.device_put(_ONE)):
+            return self.nested(*args, **static, **self.unfused)
+        if fuse:
             with contextlib.suppress(jax.errors.JaxRuntimeError):
-                return self.outermost(True)(*args, **static)
-        return self.outermost(False)(*args, **unfused)
+                return self.outermost(True)(*args, **static, fuse=_ONE)
+        return self.outermost(False)(*args, **static, **self.unfused)
 
 
 class HotKernel(Kernel):
@@ -79,29 +88,43 @@ class HotKernel(Kernel):
     is_hot = True
 
 
-def can_fuse(model: Model) -> bool:
-    """Whether `as_one_kernel` applies. A user's function may hold operations that it cannot take."""
-    return platform() == "cpu" and not model._structure.has_functions
-
-
-def as_one_kernel(function: Callable[..., T], fuse: bool) -> Callable[..., T]:
+def as_one_kernel(function: Callable[..., T], fuse: Fuse) -> Callable[..., T]:
     """Have XLA's CPU backend compile a function, loops and all, into a single native routine.
 
     By default each fused operation is dispatched on its own, which costs more than the arithmetic of a
-    small model. XLA marks its own small loops with this attribute. The function must hold no sort,
+    small model. XLA marks its own small loops with the attribute used here. The function must hold no sort,
     scatter or LAPACK call.
+
+    XLA aborts the process on a routine with an argument that nothing in it reads. So an extra result reads
+    them all, empty ones are not passed, and none is left as a constant that XLA could move inside.
     """
-    if not fuse:
+    if fuse is None:
         return function
-    return lambda *args: set_xla_metadata(
-        jax.jit(function)(*args), xla_cpu_small_call="true", inlineable="false"
-    )
+
+    def opaque(x: jax.Array) -> jax.Array:
+        return x * fuse.astype(x.dtype) if jnp.issubdtype(x.dtype, jnp.floating) else x ^ (fuse - 1).astype(x.dtype)
+
+    def fused(*args: Any) -> T:
+        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+        inputs = [jnp.asarray(x) for x in (*closed.consts, *jax.tree.leaves(args))]
+
+        def routine(passed: dict[int, jax.Array]) -> Any:
+            values = [passed[k] if x.size else jnp.zeros(x.shape, x.dtype) for k, x in enumerate(inputs)]
+            count = len(closed.consts)
+            witness = sum(x.ravel()[0].astype(jnp.float32) for x in passed.values())
+            return jaxpr_as_fun(ClosedJaxpr(closed.jaxpr, values[:count]))(*values[count:]), witness
+
+        results = jax.jit(routine)({k: opaque(x) for k, x in enumerate(inputs) if x.size})
+        results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+        return jax.tree.unflatten(jax.tree.structure(shapes), jax.lax.optimization_barrier(results)[0])
+
+    return fused
 
 
-def stored(tree: T, one: jax.Array | None) -> T:
+def stored(tree: T, fuse: Fuse) -> T:
     """Make XLA compute these values once, rather than again inside each operation that reads them.
 
     Its CPU backend duplicates cheap arithmetic but never a division, so this divides by a 1 that is known
     only at run time, which is exact. `optimization_barrier` has no such effect in JAX 0.10.
     """
-    return tree if one is None else jax.tree.map(lambda value: value / one, tree)
+    return tree if fuse is None else jax.tree.map(lambda value: value / fuse.astype(value.dtype), tree)

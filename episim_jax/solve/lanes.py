@@ -21,7 +21,7 @@ from episim_jax.model.scope import Scope, initial_state
 from episim_jax.model.switches import Switches
 from episim_jax.model.system import vary
 from episim_jax.solve import peaks, steppers
-from episim_jax.solve.kernels import HotKernel, as_one_kernel
+from episim_jax.solve.kernels import Fuse, HotKernel, as_one_kernel
 from episim_jax.solve.steppers import Rows
 
 SOLVED, UNFINISHED, BROKE_DOWN = 0, 1, 2
@@ -41,7 +41,6 @@ class Limits(NamedTuple):
     rtol: Array
     atol: Array
     max_step: Array
-    one: Array | None  # see `kernels.stored`
     max_steps: Array
     # Once three quarters of the lanes are done, the rest get this many times the steps taken so far.
     patience: Array
@@ -58,11 +57,11 @@ class _Carry(NamedTuple):
 
 
 @HotKernel
-def solve_rows(model: Model, columns: Mapping[str, Array], count: Array, limits: Limits, *, plan: Plan, fuse: bool) -> Any:
+def solve_rows(model: Model, columns: Mapping[str, Array], count: Array, limits: Limits, *, plan: Plan, fuse: Fuse) -> Any:
     """The outputs and a status for the first `count` rows. The columns are padded to whole blocks of lanes."""
 
     def block(part: tuple[Mapping[str, Array], Array]) -> Any:
-        return _solve_block(model, *part, limits if fuse else limits._replace(one=None), plan)
+        return _solve_block(model, *part, limits, plan, fuse)
 
     blocks = {name: column.reshape(-1, plan.lanes) for name, column in columns.items()}
     starts = plan.lanes * jnp.arange(max(map(len, blocks.values()), default=1), dtype=jnp.int32)
@@ -70,10 +69,10 @@ def solve_rows(model: Model, columns: Mapping[str, Array], count: Array, limits:
     return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 1).reshape(-1, *x.shape[1:-1]), results)
 
 
-def _solve_block(model: Model, columns: Mapping[str, Array], count: Array, limits: Limits, plan: Plan) -> Any:
+def _solve_block(model: Model, columns: Mapping[str, Array], count: Array, limits: Limits, plan: Plan, fuse: Fuse) -> Any:
     def across(method: Any, *carry: _Carry) -> Any:
         def one_lane(row: Mapping[str, Array], *carry: _Carry) -> Any:
-            return method(_Lane(vary(model, row), limits, plan), *carry)
+            return method(_Lane(vary(model, row), limits, plan, fuse), *carry)
 
         return jax.vmap(one_lane, in_axes=-1, out_axes=-1, axis_size=plan.lanes)(columns, *carry)
 
@@ -96,8 +95,9 @@ def _solve_block(model: Model, columns: Mapping[str, Array], count: Array, limit
 class _Lane:
     """One trajectory, written without the batch axis."""
 
-    def __init__(self, model: Model, limits: Limits, plan: Plan) -> None:
+    def __init__(self, model: Model, limits: Limits, plan: Plan, fuse: Fuse) -> None:
         self.model, self.structure, self.limits, self.plan = model, model._structure, limits, plan
+        self.fuse = fuse
         kinds = {"total": "total", "peak": "peak", "peak_time": "peak"}
         self.totals, self.peaks = (
             tuple(dict.fromkeys(output.of for output in plan.outputs if kinds.get(output.kind) == kind))
@@ -153,7 +153,7 @@ class _Lane:
         if self.plan.stiff:
             step = steppers.kvaerno5(field, t, dt, y, limits.rtol, limits.atol)
         else:
-            step = steppers.tsit5(field, t, dt, y, slope, limits.one)
+            step = steppers.tsit5(field, t, dt, y, slope, self.fuse)
         error = self.squared_error(y, step)
         is_accepted = (error <= 1) & (dt > 0)
         if crossing is not None:
@@ -205,5 +205,5 @@ class _Lane:
 
 def read_limits(until: float, rtol: float, atol: float, max_step: float, dtype: Any) -> Limits:
     """Limits with no hurry: a hundred thousand steps, and no lane left behind."""
-    numbers = (np.asarray(x, dtype) for x in (until, rtol, atol, max_step, 1.0))
+    numbers = (np.asarray(x, dtype) for x in (until, rtol, atol, max_step))
     return Limits(*numbers, np.int32(100_000), np.int32(10_000))  # type: ignore[arg-type, call-arg]

@@ -17,8 +17,8 @@ from episim_jax.model.expression import Expression
 from episim_jax.model.model import Model
 from episim_jax.model.scope import Scope, initial_state
 from episim_jax.model.switches import Switches
-from episim_jax.solve.differentiate import in_both_modes
-from episim_jax.solve.kernels import Kernel
+from episim_jax.solve.differentiate import FusedLoop, in_both_modes
+from episim_jax.solve.kernels import Fuse, Kernel
 
 SOLVED, GAVE_UP, TOO_MANY_EVENTS = 0, 1, 2
 
@@ -53,6 +53,9 @@ class Method:
     max_steps: int = 100_000
     max_events: int = 200
     integrands: tuple[Expression, ...] = ()
+    # Let one Diffrax solve stop at the switches. That is far quicker for hundreds of them, but gives no
+    # gradient in their times. It does not apply to a model with events.
+    one_pass: bool = False
 
 
 class Steps(NamedTuple):
@@ -84,13 +87,13 @@ class _Progress(NamedTuple):
 
 
 @Kernel
-def integrate(model: Model, times: Array, steps: Steps, *, method: Method) -> Solution:
+def integrate(model: Model, times: Array, steps: Steps, *, method: Method, fuse: Fuse = None) -> Solution:
     """Solve from `times[0]`. It is differentiable in the model and the times, forward and in reverse."""
 
     def solve(inputs: tuple[Model, Array], steps: Steps, adjoint: diffrax.AbstractAdjoint) -> Solution:
         return _Piecewise(*inputs, steps, method, adjoint).solve()
 
-    solution = in_both_modes((model, times), steps, solve=solve)
+    solution = in_both_modes((model, times), steps, solve=solve) if fuse is None else solve((model, times), steps, FusedLoop(fuse))
     # Multiplying, unlike `where`, also spoils the gradient of a failed solve.
     return solution._replace(rows=solution.rows * jnp.where(solution.status == SOLVED, 1.0, jnp.nan))
 
@@ -107,9 +110,12 @@ class _Piecewise:
         state = initial_state(self.model)
         integrals = [jnp.zeros(self.model._structure.shape)] * len(self.method.integrands)
         y = jnp.stack([*state.values(), *integrals])
-        if not switch_times.size and not self.watched.size and not self.model._structure.events:
-            field = functools.partial(self.field, switch_times > 0)
-            saved, _, last, is_solved, _ = self.smooth_piece(field, start, end, y)
+        if (self.method.one_pass or not switch_times.size) and not self.model._structure.events:
+
+            def field(t: Array, y: Array, _: None = None) -> Array:
+                return self.field(switch_times <= t, t, y)
+
+            saved, _, last, is_solved, _ = self.smooth_piece(field, start, end, y, jumps=switch_times if switch_times.size else None)
             return Solution(saved, jnp.where(is_solved, SOLVED, GAVE_UP), jnp.stack([start, end]), jnp.stack([y, last]))
 
         order = jnp.argsort(switch_times)
@@ -174,24 +180,24 @@ class _Piecewise:
 
     def distances(self, passed: Array, t: Array, y: Array, levels: Array) -> Callable[[Array, Array], Array]:
         """For each watched condition, a function that is negative now and rises through 0 as it changes."""
-        conditions = [self.model._structure.events[index].when for index in self.watched]
 
         def signed(t: Array, y: Array) -> Array:
-            scope = self.scope(passed, t, y)
-            margins = jnp.stack([jnp.max(events.margin(scope, when.root)) for when in conditions])
+            margins = events.margins(self.scope(passed, t, y))
             return jnp.where(levels[self.watched] > 0, -margins, margins)
 
         # After a crossing, rounding may leave the state on the wrong side.
         offset = jax.lax.stop_gradient(2 * jnp.maximum(signed(t, y), 0.0)) + 1e-30
         return lambda t, y: signed(t, y) - offset
 
-    def smooth_piece(self, field: Any, start: Array, end: Array, y: Array, distances: Any = None) -> Any:
+    def smooth_piece(self, field: Any, start: Array, end: Array, y: Array, distances: Any = None, jumps: Any = None) -> Any:
         rtol, atol, dt = self.steps
         if self.method.solver == "rk4":
             solver, controller, dt0 = RK4(), diffrax.ConstantStepSize(), dt
         else:
             solver = diffrax.Kvaerno5() if self.method.solver == "stiff" else diffrax.Tsit5()
             controller, dt0 = diffrax.PIDController(rtol=rtol, atol=atol, dtmax=dt), None
+        if jumps is not None:
+            controller = diffrax.ClipStepSizeController(controller, jump_ts=jumps)
         event = None
         if distances:
             finder = _Bisection(rtol=8 * float(jnp.finfo(y.dtype).eps), atol=1e-30, flip=False)

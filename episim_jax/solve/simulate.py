@@ -24,6 +24,7 @@ from episim_jax.model.parser import parse
 from episim_jax.model.scope import Scope, initial_state
 from episim_jax.model.values import concrete, is_traced
 from episim_jax.solve import ode
+from episim_jax.solve.kernels import can_fuse
 from episim_jax.solve.tolerances import read_dtype, read_tolerances
 from episim_jax.solve.trajectory import Trajectory
 
@@ -62,11 +63,11 @@ def simulate(
     method = ode.Method(
         solver, whole_number("max_steps", max_steps), whole_number("max_events", max_events), integrands
     )
+    check_start(model, times)
     solution, method = solve_or_explain(model, times, steps, method)
     if not is_traced(solution):
         _warn_if_doubtful(model, times, steps, method, np.asarray(solution.rows))
-    variables, totals = _columns(solution.rows, structure.variables, tuple(model.flows))
-    return Trajectory(model, times, solution.status == ode.SOLVED, variables, totals, method.solver)
+    return Trajectory(model, times, solution.rows, solution.status, method.solver)
 
 
 def read_times(times: Any, bytes_per_time: int = 8) -> jax.Array:
@@ -95,10 +96,10 @@ def solve_or_explain(
     model: Model, times: jax.Array, steps: ode.Steps, method: ode.Method
 ) -> tuple[ode.Solution, ode.Method]:
     """Solve, falling back if the solver is "auto". Failure raises, except while traced."""
-    check_start(model, times)
     may_fall_back = method.solver == "auto"
     method = dataclasses.replace(method, solver="tsit5") if may_fall_back else method
-    solution = ode.integrate(model, times, steps, method=method)
+    fuse = method.one_pass and method.solver == "tsit5" and can_fuse(model) and not model._structure.events
+    solution = ode.integrate(model, times, steps, method=method, fuse=fuse)
     if may_fall_back and concrete(solution.status) == ode.GAVE_UP:
         method = dataclasses.replace(method, solver="stiff")
         solution = ode.integrate(model, times, steps, method=method)
@@ -158,9 +159,3 @@ def _warn_if_doubtful(model: Model, times: Any, steps: ode.Steps, method: ode.Me
         gap = np.abs(finer[:, : len(model.compartments)].reshape(states.shape) - states).max(axis=0)
         if (error := (gap / (size + steps.atol)).max()) > 1e-3:
             warn(f"dt={steps.dt:g} is too large for RK4: halving it changes the result by {error:.2%}.")
-
-
-def _columns(rows: Any, variables: tuple[str, ...], flows: tuple[str, ...]) -> tuple[dict[str, Any], ...]:
-    # Slicing in NumPy, where possible, compiles nothing.
-    columns = jnp.unstack(rows, axis=1) if is_traced(rows) else jax.device_put(list(np.asarray(rows).swapaxes(0, 1)))
-    return dict(zip(variables, columns, strict=False)), dict(zip(flows, columns[len(variables) :], strict=True))

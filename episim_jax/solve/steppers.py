@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from episim_jax.solve.kernels import stored
+from episim_jax.solve.kernels import Fuse, stored
 
 Rows = tuple[Array, ...]
 Field = Callable[[Array, Rows], Rows]
@@ -36,13 +36,13 @@ def advance(y: Rows, dt: Array, weights: Sequence[float], stages: Sequence[Rows]
     return tuple(start + dt * change for start, change in zip(y, combine(weights, stages), strict=True))
 
 
-def tsit5(field: Field, t: Array, dt: Array, y: Rows, slope: Rows, one: Array | None) -> Step:
+def tsit5(field: Field, t: Array, dt: Array, y: Rows, slope: Rows, fuse: Fuse) -> Step:
     """Diffrax's Tsit5 tableau with the stages unrolled, so that they vectorise across a batch."""
     tableau = diffrax.Tsit5.tableau
     stages = [slope]
     for weights, fraction in zip(tableau.a_lower, tableau.c, strict=True):
         end = advance(y, dt, list(weights), stages)
-        stages.append(stored(field(t + float(fraction) * dt, end), one))
+        stages.append(stored(field(t + float(fraction) * dt, end), fuse))
     error = tuple(dt * term for term in combine(list(tableau.b_error), stages))
     return Step(end, stages[-1], error, lambda fraction: advance(y, dt, _dense_weights(fraction), stages))
 

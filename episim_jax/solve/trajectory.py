@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from episim_jax.display import Block, Result, plain, series_dataset, series_table
 from episim_jax.errors import one_of
@@ -16,6 +16,7 @@ from episim_jax.model.model import Model
 from episim_jax.model.outputs import read_quantity
 from episim_jax.model.scope import Scope
 from episim_jax.model.values import is_traced
+from episim_jax.solve.ode import SOLVED
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -34,25 +35,39 @@ class Trajectory(Result, eqx.Module):
 
     model: Model
     times: Float[Array, " times"]
-    ok: Bool[Array, ""]
-    _variables: dict[str, Float[Array, "times *groups"]]
-    _totals: dict[str, Float[Array, "times *groups"]]
+    _rows: Float[Array, "times rows *groups"]  # the variables, then the total of each flow
+    _status: Int[Array, ""]
     solver: str = eqx.field(static=True)
 
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        return self._status == SOLVED
+
+    def _row(self, index: int) -> Array:
+        place = (..., index, *[slice(None)] * len(self.model._structure.shape))
+        # Slicing in NumPy compiles nothing.
+        return self._rows[place] if is_traced(self._rows) else jax.device_put(np.asarray(self._rows)[place])
+
+    @property
+    def _variables(self) -> dict[str, Array]:
+        return {name: self._row(index) for index, name in enumerate(self.model._structure.variables)}
+
     def __getitem__(self, quantity: str) -> Float[Array, "times *groups"]:
-        if isinstance(quantity, str) and quantity in self._variables:
-            return self._variables[quantity]
+        variables = self.model._structure.variables
+        if isinstance(quantity, str) and quantity in variables:
+            return self._row(variables.index(quantity))
         return along(self.model, self.times, self._variables, read_quantity(self.model, quantity))
 
     def total(self, flow: str) -> Float[Array, "times *groups"]:
         """How much a flow has carried since the first time: the integral of its rate."""
-        return self._totals[one_of("flow", flow, self.model.flows)]
+        names = [flow.name for flow in self.model._structure.flows]
+        return self._row(len(self.model._structure.variables) + names.index(one_of("flow", flow, names)))
 
     def _series(self) -> dict[str, Any]:
         structure = self.model._structure
         series = {name: self[name] for name in (*structure.variables, *structure.schedules)}
         series |= {name: self[name] for name, _ in structure.definitions}
-        return series | {f"total({name})": self._totals[name] for name in self.model.flows}
+        return series | {f"total({name})": self.total(name) for name in self.model.flows}
 
     def to_xarray(self) -> "xr.Dataset":
         """Compartments, schedules, definitions and cumulative flows, along time and any groups."""
@@ -66,7 +81,7 @@ class Trajectory(Result, eqx.Module):
         return plain({"times": self.times, **groups, "values": self._series(), "solver": self.solver})
 
     def _blocks(self) -> Sequence[Block]:
-        if is_traced(self) or np.ndim(self.ok):
+        if is_traced(self) or np.ndim(self._status):
             return ["Trajectory (traced or batched)"]
         summed = ", summed over groups" if self.model.groups else ""
         heading = f"Trajectory at {len(self.times):,} times, by {self.solver}{summed}."

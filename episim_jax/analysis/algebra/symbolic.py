@@ -96,6 +96,8 @@ class SymbolicScope(Scope):
             return rational(node.value)
         if node.op in ("name", "time"):
             return super()._visit(node, args)
+        if node.op == "add_up":
+            return np.sum(args[0])
         if node.op in ("mix", "sum"):
             values = np.broadcast_to(args[0], self.structure.shape)
             return np.sum(values) if node.op == "sum" else _each(rational, self.model._contacts) @ values

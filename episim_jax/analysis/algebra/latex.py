@@ -1,0 +1,82 @@
+"""LaTeX for a paper. It needs amsmath and nothing else."""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import sympy as sp
+from sympy.printing.latex import LatexPrinter
+
+_GREEK = (
+    "alpha beta gamma delta epsilon varepsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau upsilon "
+    "phi varphi chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"
+).split()
+
+
+def _word(word: str) -> str:
+    if len(word) == 1 and (letter := re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (\w+)", unicodedata.name(word, ""))):
+        spelt = letter[2].lower().replace("lamda", "lambda")
+        word = spelt if letter[1] == "SMALL" else spelt.capitalize()
+    if word in _GREEK:
+        return f"\\{word}"
+    return word if len(word) == 1 or word.isdigit() else f"\\mathrm{{{word}}}"
+
+
+def name_in_latex(name: str) -> str:
+    """beta1 as \\beta_{1}, S_h as S_{h}, and a word upright. Any symbol in a group's name is dropped."""
+    base, *subscripts = re.findall(r"[^\W\d_]+|\d+", name) or ["x"]
+    return _word(base) + (f"_{{{','.join(map(_word, subscripts))}}}" if subscripts else "")
+
+
+def latex(formula: Any, state: Sequence[sp.Symbol] = ()) -> str:
+    """Parameters come before the state in each product, and positive terms first in each sum."""
+    return _Printer(state).doprint(formula)
+
+
+class _Printer(LatexPrinter):
+    def __init__(self, state: Sequence[sp.Symbol]) -> None:
+        super().__init__({"mat_str": "pmatrix", "mat_delim": "", "order": "none"})
+        self.rank = {symbol: 1 + place for place, symbol in enumerate(state)}
+
+    def _print_Symbol(self, symbol: sp.Symbol, style: str = "plain") -> str:
+        return name_in_latex(symbol.name)
+
+    def _print_Add(self, expr: sp.Add, order: Any = None) -> str:
+        def place(term: sp.Expr) -> tuple[Any, ...]:
+            return self._print(term).startswith("-"), not term.is_Number, self.rank.get(term, 0), sp.default_sort_key(term)
+
+        written = [self._print(term).replace("-", "- ", term.is_Number).replace("-  ", "- ") for term in sorted(expr.args, key=place)]
+        return " + ".join(written).replace("+ -", "-")
+
+    def _print_Mul(self, expr: sp.Mul) -> str:
+        coefficient, factors = expr.as_coeff_mul()
+        flipped = []
+        for factor in factors:  # (1 - u), not -(u - 1)
+            is_mixed = factor.is_Add and any(term.could_extract_minus_sign() for term in factor.args)
+            if is_mixed and (factor.as_coeff_Add()[0] < 0 or (coefficient < 0 and not factor.as_coeff_Add()[0])):
+                coefficient, factor = -coefficient, -factor
+            flipped.append(factor)
+
+        def place(factor: sp.Expr) -> tuple[int, bool, str]:
+            return max((self.rank.get(s, 0) for s in factor.free_symbols), default=0), factor.is_Add, str(factor)
+
+        def product(parts: list[sp.Expr], number: int) -> str:
+            if len(parts) == 1 and number == 1 and is_fraction:
+                return self._print(parts[0])
+            written = [f"\\left({self._print(p)}\\right)" if p.is_Add or isinstance(p, sp.Piecewise) else self._print(p) for p in sorted(parts, key=place)]
+            return " ".join([str(number)] * (number != 1 or not parts) + written)
+
+        below = [1 / f for f in flipped if f.is_Pow and f.exp.is_negative]
+        above = [f for f in flipped if not (f.is_Pow and f.exp.is_negative)]
+        is_fraction = bool(below) or coefficient.q != 1
+        top, bottom = product(above, abs(coefficient.p)), product(below, coefficient.q)
+        return ("- " if coefficient < 0 else "") + (f"\\frac{{{top}}}{{{bottom}}}" if is_fraction else top)
+
+
+def aligned(rows: Iterable[tuple[str, str]]) -> str:
+    return "\\begin{aligned}\n" + " \\\\\n".join(f"{left} &= {right}" for left, right in rows) + "\n\\end{aligned}"
+
+
+def rate_of(name: str) -> str:
+    return f"\\frac{{d{name}}}{{dt}}"

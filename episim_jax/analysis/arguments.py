@@ -1,0 +1,234 @@
+"""The arguments for global stability that papers make, each tried at many points.
+
+A check that holds is evidence, not proof. One that fails comes with a point that refutes that argument,
+though another function or region might still succeed.
+"""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from episim_jax.analysis.anchor import Subsystem
+from episim_jax.analysis.attractors import advance
+from episim_jax.analysis.dynamics import Dynamics
+from episim_jax.analysis.region import Region
+from episim_jax.display import Block, Result, cell
+from episim_jax.errors import InputError
+from episim_jax.model.expression import Expression
+from episim_jax.model.model import Model
+from episim_jax.model.scope import Scope
+from episim_jax.model.system import Vector, readable, scope_at, unflatten
+from episim_jax.solve.kernels import Kernel
+
+ROUNDING = 1e-11  # of a sum, relative to the size of its terms
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Check(Result):
+    """One argument. `holds` is None where it does not apply, and `counterexample` is a state where it fails."""
+
+    name: str
+    holds: bool | None
+    detail: str
+    counterexample: dict[str, Any] | None = None
+
+    def _blocks(self) -> Sequence[Block]:
+        verdict = {True: "holds", False: "fails", None: "does not apply"}[self.holds]
+        where = f" Counterexample: {cell(self.counterexample)}." if self.counterexample else ""
+        return [f"{self.name}: {verdict}. {self.detail}{where}"]
+
+
+def failure(dynamics: Dynamics, name: str, detail: str, y: np.ndarray) -> Check:
+    state = readable(dynamics.structure, dynamics.embed(y))
+    return Check(name, False, detail, {key: x for key, x in state.items() if key not in dynamics.structure.tallies})
+
+
+@Kernel
+def _fields(model: Model, points: Array) -> tuple[Array, Array]:
+    inflow, outflow = jax.vmap(Subsystem.without(model).turnover)(points)
+    return inflow - outflow, inflow + outflow
+
+
+@Kernel
+def _jacobians(model: Model, points: Array) -> Array:
+    return jax.vmap(jax.jacfwd(Subsystem.without(model).field))(points)
+
+
+@Kernel
+def _with_gradient(model: Model, points: Array, endemic: Vector, *, function: Expression) -> tuple[Array, Array]:
+    system = Subsystem.without(model)
+    at_endemic = scope_at(model, system.embed(endemic))
+    settled = {node.value: at_endemic.evaluate(node.args[0]) for node in function.calls("endemic")}
+
+    def value(y: Vector) -> Array:
+        scope = Scope(model, known=unflatten(model._structure, system.embed(y)), settled=settled)
+        return jax.numpy.sum(scope.evaluate(function) + 0 * y[0])
+
+    return jax.vmap(jax.value_and_grad(value))(points)
+
+
+def fields(dynamics: Dynamics, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return jax.device_get(_fields(dynamics.model, points))
+
+
+def positivity(dynamics: Dynamics, points: np.ndarray) -> Check:
+    emptied = np.arange(len(points)) % points.shape[1]
+    faces = np.where(np.arange(points.shape[1]) == emptied[:, None], 0.0, points)
+    field, gross = (x[np.arange(len(points)), emptied] for x in fields(dynamics, faces))
+    if (broken := np.flatnonzero(field < -ROUNDING * gross)).size:
+        return failure(dynamics, "Positivity", f"{dynamics.labels[emptied[broken[0]]]} falls while it is empty.", faces[broken[0]])
+    return Check("Positivity", True, f"No empty compartment falls, at {len(points):,} points on the faces.")
+
+
+def _never_rises(dynamics: Dynamics, points: np.ndarray, gradients: np.ndarray, about: str) -> Check:
+    field, gross = fields(dynamics, points)
+    slope, size = np.sum(gradients * field, axis=1), np.sum(np.abs(gradients) * gross, axis=1)
+    excess = np.nan_to_num(slope / size.clip(1e-300), nan=np.inf)
+    if excess.max() > ROUNDING:
+        worst = np.argmax(excess)
+        return failure(dynamics, "Lyapunov function", f"{about} has dV/dt = {slope[worst]:.3g} here.", points[worst])
+    return Check("Lyapunov function", True, f"{about} has dV/dt <= 0 at {len(points):,} points.")
+
+
+def given_lyapunov(dynamics: Dynamics, function: Expression, points: np.ndarray, equilibria: np.ndarray) -> Check:
+    """V must be least at an equilibrium, and must never rise."""
+    if not len(equilibria):
+        return Check("Lyapunov function", None, "No equilibrium was found.")
+    if function.calls("endemic") and not equilibria[-1][dynamics.infected].any():
+        raise InputError("lyapunov: it uses endemic(...), but the model has no endemic equilibrium")
+    both = np.vstack([equilibria, points])
+    values, gradients = jax.device_get(_with_gradient(dynamics.model, both, equilibria[-1], function=function))
+    floor, values = np.nan_to_num(values[: len(equilibria)], nan=np.inf).min(), values[len(equilibria) :]
+    about = f"V = {function.text}"
+    if not np.all(values >= floor - ROUNDING * np.abs(values).max()) or not np.ptp(values):
+        return failure(dynamics, "Lyapunov function", f"{about} is no higher here than at any equilibrium.", points[np.argmin(values)])
+    check = _never_rises(dynamics, points, gradients[len(equilibria) :], about)
+    field, gross = fields(dynamics, points)
+    if check.holds and np.all(np.abs(np.sum(gradients[len(equilibria) :] * field, axis=1)) <= ROUNDING * np.sum(np.abs(gradients[len(equilibria) :]) * gross, axis=1)):
+        return failure(dynamics, "Lyapunov function", f"{about} never changes, so it shows no approach.", points[0])
+    return check
+
+
+def linear_lyapunov(dynamics: Dynamics, region: Region, points: np.ndarray) -> Check:
+    """Shuai and van den Driessche's (2013) V = w V^-1 x, with w the left Perron vector of V^-1 F."""
+    rest, infected = dynamics.disease_free, dynamics.infected
+    if rest is None or not dynamics.r0 <= 1:
+        reason = "The linear one is for a disease-free state with R0 <= 1; pass `lyapunov` to try your own."
+        return Check("Lyapunov function", None, reason)
+    F, inverse = np.asarray(dynamics.threshold.F), np.linalg.inv(dynamics.threshold.V)
+    # Summing the resolvent's rows in place of one eigenvector gives every strain a positive weight.
+    radius = dynamics.r0 + 1e-9 * max(1 - dynamics.r0, 1e-3) if dynamics.r0 else 1.0
+    perron = np.linalg.solve((radius * np.eye(len(F)) - inverse @ F).T, np.ones(len(F)))
+    weights = np.zeros(len(rest))
+    weights[infected] = perron @ inverse / np.max(perron @ inverse)
+    terms = " + ".join(f"{weights[i]:.4g}*{dynamics.labels[i]}" for i in np.flatnonzero(infected)[:8])
+    about = f"V = {terms}{' + ...' if infected.sum() > 8 else ''}"
+
+    # Papers first confine the susceptibles to their disease-free values. That is fair if they cannot leave.
+    sources = {name for flow in dynamics.structure.infections for name in flow.losses}
+    capped = np.array([label.partition("[")[0] in sources for label in dynamics.labels]) & ~infected & (rest < region.high)
+    if capped.any() and not len(dynamics.laws()):
+        confined = np.where(capped, np.minimum(points, rest), points)
+        field, gross = fields(dynamics, confined)
+        if np.all((field <= ROUNDING * gross) | (confined < rest) | ~capped):
+            limits = ", ".join(f"{dynamics.labels[i]} <= {rest[i]:.6g}" for i in np.flatnonzero(capped)[:8])
+            points, about = confined, f"On the invariant part with {limits}, {about}"
+    return _never_rises(dynamics, points, np.broadcast_to(weights, points.shape), about)
+
+
+class Core:
+    """The smallest closed subsystem with the infected in it, once conserved totals are eliminated."""
+
+    def __init__(self, dynamics: Dynamics, points: np.ndarray) -> None:
+        self.dynamics = dynamics
+        kept, tangents = dynamics.coordinates()
+        jacobians = np.asarray(_jacobians(dynamics.model, points[:16]))[:, kept]
+        reads = np.any(np.abs(jacobians @ tangents) > ROUNDING * (np.abs(jacobians) @ np.abs(tangents)), axis=0)
+        inside = dynamics.infected[kept] if dynamics.infected.any() else np.ones(len(kept), dtype=bool)
+        for _ in kept:
+            inside = inside | reads[inside].any(axis=0)
+        self.entries, self.tangents = kept[inside], tangents[:, inside]
+        self.labels = [dynamics.labels[index] for index in self.entries]
+
+    def jacobians(self, points: np.ndarray) -> np.ndarray:
+        return np.asarray(_jacobians(self.dynamics.model, points))[:, self.entries] @ self.tangents
+
+
+def dulac(core: Core, function: Expression | None, points: np.ndarray, endemic: np.ndarray) -> Check:
+    """No closed orbit lies in the region if div(B f) keeps one sign there (Bendixson and Dulac)."""
+    dynamics, name = core.dynamics, "Dulac function"
+    if len(core.entries) != 2:
+        return Check(name, None, f"The system reduces to {len(core.entries)} dimension(s), not two.")
+    field = fields(dynamics, points)[0][:, core.entries]
+    diagonal = np.diagonal(core.jacobians(points), axis1=1, axis2=2)
+    if function:
+        values, gradients = jax.device_get(_with_gradient(dynamics.model, points, endemic, function=function))
+        candidates = {function.text: (values, gradients @ core.tangents)}
+    else:  # B and its gradient, both divided by B
+        x, y = core.labels
+        powers = {f"1/({x}*{y})": (1, 1), f"1/{y}": (0, 1), f"1/{x}": (1, 0), "1": (0, 0)}
+        candidates = {text: (np.ones(len(points)), -np.array(p) / points[:, core.entries]) for text, p in powers.items()}
+    failures = []
+    for text, (values, gradients) in candidates.items():
+        terms = np.hstack([values[:, None] * diagonal, gradients * field])
+        divergence = np.nan_to_num(terms.sum(axis=1) / np.abs(terms).sum(axis=1).clip(1e-300))
+        divergence *= -1 if np.median(divergence) > 0 else 1
+        if divergence.max() <= ROUNDING and np.median(divergence) < -ROUNDING:
+            detail = f"With B = {text}, div(B f) has one sign at {len(points):,} points, which speaks against closed orbits."
+            return Check(name, True, detail)
+        failures.append(points[np.argmax(divergence)])
+    return failure(dynamics, name, f"div(B f) does not keep one sign for B = {' or '.join(candidates)}.", failures[0])
+
+
+def second_compound(matrices: np.ndarray) -> np.ndarray:
+    """The additive compound, whose eigenvalues are the sums of pairs of the matrix's own."""
+    n = matrices.shape[-1]
+    pairs = np.array(list(itertools.combinations(range(n), 2)))
+    (i, j), (k, m), same = pairs.T[:, :, None], pairs.T[:, None, :], np.eye(n)
+    return (
+        matrices[..., i, k] * same[j, m] + matrices[..., j, m] * same[i, k]
+        - matrices[..., i, m] * same[j, k] - matrices[..., j, k] * same[i, m]
+    )  # fmt: skip
+
+
+def li_muldowney(core: Core, equilibria: np.ndarray, starts: np.ndarray, duration: float) -> Check:
+    """Li and Muldowney (1996): a unique interior equilibrium is globally stable if areas shrink in the mean.
+
+    Their q is a bound, through a chosen matrix and norm, on the growth rate of dz/dt = J^[2] z. This measures
+    that rate itself, so it fails only where every such choice would.
+    """
+    from scipy.linalg import expm
+
+    dynamics, name = core.dynamics, "Li-Muldowney test"
+    interior = [y for y in equilibria if (y[core.entries] > 0).all()]
+    if not 3 <= len(core.entries) <= 8:
+        return Check(name, None, f"The system reduces to {len(core.entries)} dimension(s); this is tried for 3 to 8.")
+    if not interior or dynamics.r0 <= 1:
+        return Check(name, None, "It needs an interior equilibrium and a disease that persists, with R0 > 1.")
+    if len(interior) > 1:
+        return failure(dynamics, name, "The interior equilibrium is not unique.", interior[0])
+    starts = np.vstack([interior, starts])
+    at_rest = np.linalg.eigvals(second_compound(core.jacobians(starts[:1]))).real.max()
+    if at_rest >= 0:
+        return failure(dynamics, name, f"Areas grow at the rate {at_rest:.3g} at the equilibrium itself.", starts[0])
+
+    steps, points, growth = 100, advance(dynamics, starts, duration), np.zeros(len(starts))
+    areas = np.eye(len(core.entries) * (len(core.entries) - 1) // 2)
+    for _ in range(steps):
+        if not np.isfinite(points).all():
+            return Check(name, None, "A trajectory could not be followed.")
+        compound = second_compound(core.jacobians(points)) * (duration / steps)
+        shift = np.linalg.eigvals(compound).real.max(axis=1)  # keeps the exponential within range
+        areas = expm(compound - shift[:, None, None] * np.eye(compound.shape[-1])) @ areas
+        norms = np.linalg.norm(areas, axis=(1, 2))
+        areas, growth = areas / norms[:, None, None], growth + shift + np.log(norms)
+        points = advance(dynamics, points, duration / steps)
+    q = growth / duration
+    if q.max() >= 0:
+        return failure(dynamics, name, f"Areas grow at the mean rate {q.max():.3g} from here.", starts[np.argmax(q)])
+    return Check(name, True, f"In ({', '.join(core.labels)}), areas shrink along {len(starts)} trajectories: q = {q.max():.3g}.")

@@ -1,0 +1,119 @@
+"""Stable limit cycles: approached by simulation, then pinned down by Newton shooting."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from episim_jax.analysis.anchor import Subsystem
+from episim_jax.analysis.dynamics import Dynamics
+from episim_jax.model.model import Model, assign
+from episim_jax.model.system import Vector, readable, unflatten
+from episim_jax.solve import ode
+from episim_jax.solve.kernels import Kernel
+
+SAMPLES = 2001
+
+
+@dataclass(frozen=True)
+class Orbit:
+    """A periodic solution, sampled evenly over one period."""
+
+    period: float
+    points: np.ndarray
+
+    def extremes(self, dynamics: Dynamics) -> tuple[dict[str, Any], dict[str, Any]]:
+        """The least and greatest value of each compartment but the tallies."""
+        structure = dynamics.structure
+        states = (readable(structure, dynamics.embed(y)) for y in (self.points.min(axis=0), self.points.max(axis=0)))
+        low, high = ({name: x for name, x in state.items() if name not in structure.tallies} for state in states)
+        return low, high
+
+
+@Kernel
+def _flow(model: Model, y: Vector, duration: Array, direction: Vector) -> tuple[Array, Array]:
+    """The path from y, and the derivative of its end along a direction."""
+    system = Subsystem.without(model)
+
+    def path(y: Vector) -> Array:
+        started = assign(model, unflatten(model._structure, system.embed(y)))
+        # Error control is relative only, since prevalence between outbreaks can be astronomically low.
+        rows = ode.integrate(started, duration * jnp.linspace(0, 1, SAMPLES), ode.Steps(1e-10, 1e-100), method=ode.Method()).rows
+        return rows.reshape(SAMPLES, -1)[:, system.free]
+
+    points, linear = jax.vmap(lambda v: jax.jvp(path, (y,), (v,)), out_axes=(None, 0))(direction)
+    return points, linear[:, -1].T
+
+
+def _run(dynamics: Dynamics, y: np.ndarray, duration: float) -> tuple[np.ndarray, np.ndarray]:
+    return jax.device_get(_flow(dynamics.model, y, np.float64(duration), np.eye(len(y))))
+
+
+def find_cycle(dynamics: Dynamics, y: np.ndarray, period: float) -> Orbit | None:
+    """The stable cycle that the trajectory from y winds onto, if it does. `period` is a rough guess."""
+    duration = 6 * period
+    for _ in range(9):
+        path = _run(dynamics, y, duration)[0]
+        y, swing = path[-1], np.ptp(path[SAMPLES // 2 :], axis=0) / path.max(axis=0).clip(1e-300)
+        if not np.isfinite(path).all() or swing.max() < 1e-7:
+            return None
+        signal = np.log(path[:, np.argmax(swing)].clip(1e-300))
+        level = (signal[SAMPLES // 2 :].min() + signal[SAMPLES // 2 :].max()) / 2
+        rising = np.flatnonzero((signal[:-1] < level) & (signal[1:] >= level))
+        if len(rising) < 3:
+            duration *= 3
+            continue
+        period = (rising[-1] - rising[-2]) * duration / (SAMPLES - 1)
+        if orbit := _shoot(dynamics, path[rising[-1]], period):
+            return orbit
+        duration = 25 * period
+    return None
+
+
+def _shoot(dynamics: Dynamics, y: np.ndarray, period: float) -> Orbit | None:
+    """Solve y(period) = y(0) in logarithms, moving across the flow and keeping the conserved totals."""
+    laws, face = dynamics.laws(), y > 1e-90
+    y, totals = np.where(face, y, 0.0), laws @ y
+    for _ in range(25):
+        path, monodromy = _run(dynamics, y, period)
+        start, end = y[face], path[-1][face]
+        if not (np.isfinite(monodromy).all() and (end > 0).all()) or np.ptp(np.log(path[:, face].clip(1e-300)), axis=0).max() < 1e-5:
+            return None
+        velocity = period * dynamics.linearise(path[-1])[0][face] / end
+        relative = monodromy[np.ix_(face, face)] * start / end[:, None]
+        system = np.block([
+            [relative - np.eye(len(start)), velocity[:, None]],
+            [velocity / np.linalg.norm(velocity), np.zeros(1)],
+            [laws[:, face] * start / dynamics.size, np.zeros((len(laws), 1))],
+        ])  # fmt: skip
+        gaps = np.concatenate([np.log(start / end), [0], (totals - laws @ y) / dynamics.size])
+        step = np.linalg.lstsq(system, gaps)[0]
+        if np.abs(step).max() < 1e-6 and np.abs(gaps).max() < 1e-7:
+            # One multiplier along the orbit, and one for each conserved total, equal 1.
+            is_stable = np.abs(np.linalg.eigvals(monodromy)).max() < 1 + 1e-4
+            return Orbit(float(period), path) if is_stable else None
+        step /= max(1.0, np.abs(step[:-1]).max(), 4 * abs(step[-1]))
+        y[face], period = start * np.exp(step[:-1]), period * np.exp(step[-1])
+    return None
+
+
+def cycle_around(dynamics: Dynamics, y: np.ndarray, previous: Orbit | None = None) -> Orbit | None:
+    """The stable cycle reached from beside an equilibrium that spirals outward."""
+    if previous and (orbit := _shoot(dynamics, previous.points[0] * _rescaling(dynamics, previous, y), previous.period)):
+        return orbit
+    values, vectors = np.linalg.eig(dynamics.linearise(y)[2])
+    lead = np.argmax(np.where(values.imag > 0, values.real, -np.inf))
+    if not values[lead].imag > 0:
+        return None
+    mode = vectors[:, lead] / np.where(y > 0, y, np.inf)
+    push = (mode / mode[np.argmax(np.abs(mode))]).real
+    return find_cycle(dynamics, y * (1 + 0.7 * push), 2 * np.pi / values[lead].imag)
+
+
+def _rescaling(dynamics: Dynamics, orbit: Orbit, y: np.ndarray) -> float:
+    """Keeps a neighbouring cycle's guess on the right conserved totals when the parameter changes them."""
+    now, before = (np.linalg.norm(dynamics.laws() @ state) for state in (y, orbit.points[0]))
+    return float(now / before) if before else 1.0

@@ -1,0 +1,119 @@
+"""The result of a continuation."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from episim_jax.display import Block, Result, Table, cell, free_name
+from episim_jax.model.model import Model
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Branch(Result):
+    """A curve of equilibria: the parameter's `values`, and `states`, `r0` and `stable` along it."""
+
+    kind: str
+    values: np.ndarray
+    states: dict[str, np.ndarray]
+    r0: np.ndarray
+    stable: np.ndarray
+
+    def _blocks(self) -> Sequence[Block]:
+        return [f"{self.kind.capitalize()} branch of {len(self.values)} points, from {self.values.min():g} to {self.values.max():g}."]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class BifurcationPoint(Result):
+    """Where an eigenvalue crosses the imaginary axis.
+
+    `kind` is "transcritical", "fold", "hopf", or "branch point" where two positive branches cross.
+    `direction` is "forward" or "backward" by the sign of `coefficient`, which is Castillo-Chavez and Song's
+    a; or "supercritical" or "subcritical" by that of the first Lyapunov coefficient; or None. `frequency` is
+    the angular frequency at a Hopf point.
+    """
+
+    kind: str
+    value: float
+    state: dict[str, Any]
+    r0: float
+    direction: str | None = None
+    coefficient: float | None = None
+    frequency: float | None = None
+
+    def _blocks(self) -> Sequence[Block]:
+        direction = f" ({self.direction})" if self.direction else ""
+        return [f"{self.kind.capitalize()}{direction} at {self.value:.10g}: {cell(self.state)}."]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Cycle(Result):
+    """A stable limit cycle at one `value` of the parameter: its period, and each compartment's range."""
+
+    value: float
+    r0: float
+    period: float
+    minimum: dict[str, Any]
+    maximum: dict[str, Any]
+
+    def _blocks(self) -> Sequence[Block]:
+        rows = [[name, low, self.maximum[name]] for name, low in self.minimum.items()]
+        return [f"Limit cycle of period {self.period:.6g}.", Table(["compartment", "minimum", "maximum"], rows)]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Bifurcation(Result):
+    """A bifurcation diagram.
+
+    `bistable` lists the intervals of the parameter with more than one stable equilibrium.
+    `elimination_r0` is the R0 below which no endemic equilibrium was found: the fold's, or 1 after a forward
+    bifurcation, or None if that threshold is outside the range.
+    """
+
+    model: Model
+    parameter: str
+    bounds: tuple[float, float]
+    branches: tuple[Branch, ...]
+    points: tuple[BifurcationPoint, ...]
+    cycles: tuple[Cycle, ...]
+    bistable: tuple[tuple[float, float], ...]
+    elimination_r0: float | None
+    notes: tuple[str, ...]
+
+    def _findings(self) -> list[str]:
+        name = self.parameter
+        found = [f"Two stable equilibria coexist for {name} from {a:.7g} to {b:.7g}." for a, b in self.bistable]
+        if self.elimination_r0 is not None and self.elimination_r0 < 1 - 1e-9:
+            found.append(f"R0 < 1 is not enough: to eliminate the disease through {name}, R0 must fall below {self.elimination_r0:.4g}.")
+        if self.cycles:
+            values, periods = ([getattr(cycle, key) for cycle in self.cycles] for key in ("value", "period"))
+            found.append(
+                f"Stable oscillations were found for {name} from {min(values):.4g} to {max(values):.4g}, "
+                f"with periods from {min(periods):.4g} to {max(periods):.4g}."
+            )
+        return found
+
+    def _blocks(self) -> Sequence[Block]:
+        heading = (
+            f"{len(self.branches)} branch(es) and {len(self.points)} bifurcation(s) "
+            f"for {self.parameter} from {self.bounds[0]:g} to {self.bounds[1]:g}."
+        )
+        shown = self.model.infected or self.model.compartments
+        rows = [[p.kind, p.direction, f"{p.value:.9g}", p.r0, *(np.sum(p.state[name]) for name in shown)] for p in self.points]
+        table = [Table(["kind", "direction", self.parameter, "R0", *shown], rows)] if rows else []
+        return [heading, *table, *self._findings(), *self.notes]
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """One row for each point of each branch."""
+        import pandas as pd
+
+        labels, frames = self.model._structure.labels, []
+        for number, branch in enumerate(self.branches):
+            states = np.column_stack([branch.states[name] for name in self.model.compartments])
+            about = {"branch": number, "kind": branch.kind, self.parameter: branch.values, "r0": branch.r0, "stable": branch.stable}
+            frames.append(pd.DataFrame({free_name(key, labels): x for key, x in about.items()} | dict(zip(labels, states.T, strict=True))))
+        return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame()

@@ -1,0 +1,81 @@
+"""What a model does in the long run, in plain sentences."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from episim_jax.analysis.cycles import cycle_around
+from episim_jax.analysis.dynamics import Dynamics
+from episim_jax.analysis.equilibria import Equilibria, Equilibrium
+from episim_jax.analysis.sensitivity import Sensitivity
+
+
+def _prevalence(dynamics: Dynamics, equilibrium: Equilibrium) -> str:
+    names = (dynamics.model.infected or dynamics.model.compartments)[:6]
+    return ", ".join(f"{name} = {np.sum(equilibrium.state[name]):.4g}" for name in names)
+
+
+def long_run(found: Equilibria) -> tuple[list[str], list[str]]:
+    """Statements on the long run, and warnings of bistability or oscillation."""
+    dynamics = Dynamics(found.model)
+    r0, stable = dynamics.r0, [e for e in found if e.stable]
+    endemic = [e for e in found if e.kind != "disease-free"]
+    settled = [e for e in endemic if e.stable]
+    statements, warnings = [], list(_oscillations(dynamics, endemic))
+    if settled and r0 < 1:
+        warnings.insert(
+            0,
+            f"The disease can persist although R0 < 1: a stable endemic equilibrium ({_prevalence(dynamics, settled[-1])}) "
+            "coexists with the stable disease-free one. A small outbreak dies out and a large one does not.",
+        )
+    elif len(stable) > 1:
+        warnings.insert(0, f"{len(stable)} equilibria are stable, so the outcome depends on the starting state.")
+    elif settled:
+        subject = "The disease persists, and" if dynamics.infected.any() else "The model"
+        swing = " through damped oscillations" if settled[0].eigenvalues[:1].imag.any() else ""
+        statements.append(f"{subject} has a stable equilibrium at {_prevalence(dynamics, settled[0])}, approached{swing or ' steadily'}.")
+    elif endemic and r0 < 1:
+        statements.append("Endemic equilibria exist although R0 < 1, but none is stable. A small outbreak dies out.")
+    elif endemic and not warnings:
+        statements.append("No endemic equilibrium is stable.")
+    elif not endemic and r0 < 1:
+        statements.append(f"The disease dies out: {'there is no endemic equilibrium' if found.complete else 'no endemic equilibrium was found'}.")
+    elif not endemic and r0 > 1 and dynamics.continuum:
+        statements.append("An outbreak grows and then burns out, because the susceptibles are not replenished.")
+    elif not endemic and r0 > 1:
+        statements.append("An outbreak grows, but no endemic equilibrium was found for it to settle at.")
+    return statements, warnings
+
+
+def _oscillations(dynamics: Dynamics, endemic: list[Equilibrium]) -> Iterator[str]:
+    for equilibrium in endemic:
+        growing = equilibrium.eigenvalues[equilibrium.eigenvalues.real > 0]
+        if equilibrium.stable or not growing.size or not growing.imag.all():
+            continue
+        orbit = cycle_around(dynamics, dynamics.vector(equilibrium.state))
+        if orbit is None:
+            yield (
+                f"The endemic equilibrium at {_prevalence(dynamics, equilibrium)} is unstable: trajectories near it "
+                "oscillate with growing amplitude. No stable cycle was found around it."
+            )
+            continue
+        low, high = orbit.extremes(dynamics)
+        name = (dynamics.model.infected or list(low))[-1]
+        yield (
+            f"The disease oscillates: the endemic equilibrium is unstable, and a stable limit cycle of period "
+            f"{orbit.period:.4g} takes {name} between {np.sum(low[name]):.4g} and {np.sum(high[name]):.4g}."
+        )
+
+
+def threshold_sentence(r0: float) -> str:
+    if abs(r0 - 1) < 1e-9:
+        return "R0 = 1: the model is at its threshold."
+    digits = max(4, 2 - int(np.log10(abs(r0 - 1))))
+    return f"R0 = {r0:.{digits}g}, so a few infections {'grow into an outbreak' if r0 > 1 else 'fade out'}."
+
+
+def influence_sentence(indices: Sensitivity) -> str:
+    leading = [f"{name} ({index:+.2f})" for name, index in indices.ranked()[:4] if abs(index) > 1e-9]
+    if not leading:
+        return "R0 does not respond to any parameter."
+    return f"R0 is most sensitive to {', '.join(leading)}; each figure is its % change for a 1% rise."

@@ -1,0 +1,130 @@
+"""`formulas`: closed forms as SymPy and as LaTeX, each checked against the numbers."""
+
+import contextlib
+import functools
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from episim_jax.analysis.constant import changes_in_time, constant_system
+from episim_jax.analysis.dynamics import Dynamics
+from episim_jax.analysis.search import find_equilibria
+from episim_jax.analysis.sensitivity import sensitivity
+from episim_jax.display import Block, Result, Table
+from episim_jax.errors import EpisimError, InputError, one_of, positive_number
+from episim_jax.model.declaration import require_text
+from episim_jax.model.model import Model, require_model
+from episim_jax.model.values import read_list
+
+STEADY = ("odes", "disease_free", "F", "V", "r0", "sensitivity", "jacobian", "endemic_polynomial")
+OPTIMAL = ("hamiltonian", "adjoints", "controls")
+MOST_ENTRIES = 40
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Formulas(Result):
+    """SymPy formulas in plain symbols that bear the model's names.
+
+    `latex` has each as a display equation, under the same key. One without a closed form is None, and
+    `missing` says why. `totals` defines any symbol that stands for a conserved total. `controls` holds each
+    control's stationary value, to be clipped to its bounds, or else the equation dH/du = 0.
+    """
+
+    latex: dict[str, str]
+    missing: dict[str, str]
+    totals: dict[Any, Any]
+    odes: Any = None
+    disease_free: Any = None
+    F: Any = None
+    V: Any = None
+    r0: Any = None
+    sensitivity: Any = None
+    jacobian: Any = None
+    endemic_polynomial: Any = None
+    hamiltonian: Any = None
+    adjoints: Any = None
+    controls: Any = None
+
+    def _rows(self) -> list[tuple[str, str]]:
+        templates = {"odes": "d{}/dt", "adjoints": "d{}/dt", "disease_free": "disease-free {}", "sensitivity": "index of {}"}
+        rows = []
+        for key in self.latex:
+            formula = getattr(self, key)
+            if isinstance(formula, dict):
+                rows += [(templates.get(key, "{}*").format(name), str(value)) for name, value in formula.items()]
+            else:
+                rows.append((key, str(formula.as_expr() if key == "endemic_polynomial" else formula)))
+        return rows + [(str(symbol), f"{total}, a constant total") for symbol, total in self.totals.items()]
+
+    def _blocks(self) -> Sequence[Block]:
+        return [Table(["quantity", "formula"], self._rows()), *(f"No {key}: {why}." for key, why in self.missing.items())]
+
+
+def formulas(
+    model: Model, *, only: Sequence[str] | None = None, at: float | None = None, time_limit: float = 20.0
+) -> Formulas:
+    """Derive the ODEs, the disease-free state, F, V, R0, its indices, the Jacobian and the endemic polynomial.
+
+    A model with [control] also gets its Hamiltonian, adjoint equations and optimal controls. Each formula is
+    compared with the value from autodiff, and withheld if they differ. `only` names the ones wanted, and
+    `time_limit` bounds the algebra, in seconds.
+
+    >>> ep.formulas(ep.load("sir"), only=["r0"]).latex["r0"]
+    'R_{0} = \\\\frac{\\\\beta}{\\\\gamma}'
+    """
+    import sympy as sp
+
+    from episim_jax.analysis.algebra import hamiltonian, write_up
+    from episim_jax.analysis.algebra.derive import Derivation
+    from episim_jax.analysis.algebra.time_limit import NoClosedForm, within
+
+    require_text(require_model(model), "deriving formulas")
+    control, remaining = model._structure.control, positive_number("time_limit", time_limit)
+    wanted = [one_of("formula", key, STEADY + OPTIMAL) for key in read_list(STEADY + OPTIMAL * bool(control) if only is None else only)]
+    if len(model._structure.labels) > MOST_ENTRIES:
+        raise InputError(f"formulas are derived for up to {MOST_ENTRIES} compartments, counting groups")
+    if changes_in_time(model) and not set(wanted).isdisjoint(STEADY):
+        model = constant_system(model, at, "deriving formulas")
+    found: dict[str, Any] = {}
+    latex: dict[str, str] = {}
+    missing: dict[str, str] = {}
+
+    def attempt(keys: Sequence[str], work: Callable[[], dict[str, tuple[Any, str]]], share: float) -> None:
+        """No one formula may use up the time that those after it need."""
+        nonlocal remaining
+        began = time.monotonic()
+        try:
+            for key, (formula, text) in within(share * remaining, work).items():
+                found[key], latex[key] = formula, text
+        except NoClosedForm as reason:
+            missing.update(dict.fromkeys(keys, str(reason)))
+        remaining -= time.monotonic() - began
+
+    def steady(key: str) -> dict[str, tuple[Any, str]]:
+        formula = getattr(derivation, key)
+        return {key: (formula, write_up.writers(derivation)[key](formula))}
+
+    def optimal(probed: Any) -> dict[str, tuple[Any, str]]:
+        result = hamiltonian.conditions(model, control, probed)  # type: ignore[arg-type]
+        rules = {u: result.stationary.get(u, sp.Eq(slope, 0, evaluate=False)) for u, slope in result.slopes.items()}
+        formulas, texts = (result.hamiltonian, result.adjoints, rules), write_up.pontryagin(model, result)
+        return {key: (formula, texts[key]) for key, formula in zip(OPTIMAL, formulas, strict=True) if key in wanted}
+
+    totals = {}
+    if keys := [key for key in STEADY if key in wanted]:
+        dynamics, indices = Dynamics(model), {}
+        roots = find_equilibria(dynamics).roots if "endemic_polynomial" in keys else []
+        if "sensitivity" in keys and model.infected:
+            with contextlib.suppress(EpisimError):  # then R0 has no formula either, and that says why
+                indices = dict(sensitivity(model))
+        derivation = Derivation(dynamics, [y for y in roots if y[dynamics.infected].any()], indices)
+        for key in keys:
+            attempt([key], functools.partial(steady, key), 0.5)
+        totals = {symbol: total for symbol, (total, _) in derivation.totals.items()}
+    if keys := [key for key in OPTIMAL if key in wanted]:
+        if control:
+            attempt(keys, functools.partial(optimal, hamiltonian.probe(model, control)), 1.0)
+        else:
+            missing.update(dict.fromkeys(keys, "the model has no [control]"))
+    return Formulas(latex, missing, totals, **found)

@@ -1,0 +1,144 @@
+"""`global_stability`: numerical evidence on the long run from anywhere in a region."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from episim_jax.analysis import arguments
+from episim_jax.analysis.arguments import Check
+from episim_jax.analysis.attractors import UNSETTLED, Attractor, fates, relaxation_time, summarise
+from episim_jax.analysis.constant import constant_system
+from episim_jax.analysis.dynamics import Dynamics
+from episim_jax.analysis.equilibria import Equilibria, equilibria_of
+from episim_jax.analysis.region import Region
+from episim_jax.display import Block, Result, Table
+from episim_jax.errors import located, whole_number
+from episim_jax.model.checks import check_formula
+from episim_jax.model.expression import Expression
+from episim_jax.model.model import Model
+from episim_jax.model.parser import parse
+from episim_jax.model.values import read_table
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class GlobalStability(Result):
+    """Numerical evidence, not proof.
+
+    `starts` holds the starting states by compartment, and `basins` gives for each the index of its attractor,
+    or -1 if it had not settled. `checks` has the keys "positivity", "boundedness", "lyapunov", "dulac" and
+    "li_muldowney".
+    """
+
+    model: Model
+    verdict: str
+    region: str
+    equilibria: Equilibria
+    attractors: tuple[Attractor, ...]
+    starts: dict[str, np.ndarray]
+    basins: np.ndarray
+    checks: dict[str, Check]
+
+    def _blocks(self) -> Sequence[Block]:
+        parts = (*self.attractors, *self.checks.values())
+        heading = f"Numerical evidence, not proof, from {len(self.basins)} starts in {self.region}. {self.verdict}"
+        return [heading, *(block for part in parts for block in part._blocks())]
+
+    def to_pandas(self) -> Any:
+        import pandas as pd
+
+        table = Table(["check", "holds", "detail", "counterexample"], [list(vars(c).values()) for c in self.checks.values()])
+        return pd.DataFrame(table.rows, columns=table.header)
+
+
+def global_stability(
+    model: Model,
+    *,
+    lyapunov: str | None = None,
+    dulac: str | None = None,
+    region: Mapping[str, tuple[float, float]] | None = None,
+    starts: int = 256,
+    points: int = 20_000,
+    seed: int = 0,
+    at: float | None = None,
+) -> GlobalStability:
+    """Numerical evidence on global stability: where trajectories go, and whether the usual arguments hold.
+
+    It follows `starts` trajectories, and tries positivity, a Lyapunov function and a Dulac function at
+    `points` states, and the Li-Muldowney test. `lyapunov` and `dulac` are your own functions, as expressions
+    that may use `endemic(X)`. `region` gives (low, high) for any compartments.
+
+    >>> evidence = ep.global_stability(ep.load("sir-vaccination"))
+    >>> [attractor.kind for attractor in evidence.attractors], evidence.checks["lyapunov"].holds
+    (['disease-free'], True)
+    """
+    dynamics = Dynamics(constant_system(model, at, "global stability"))
+    lyapunov_function, dulac_function = _read(model, "lyapunov", lyapunov), _read(model, "dulac", dulac)
+    rng = np.random.default_rng(whole_number("seed", seed, 0))
+    found = equilibria_of(dynamics)
+    steady = np.array([dynamics.vector(e.state) for e in found]).reshape(len(found), len(dynamics.start))
+    with located("region"):
+        box = read_table(region or {})
+    space = Region(dynamics, list(steady), box)
+    origins = space.sample(whole_number("starts", starts), rng)
+    # A Jacobian at each point has to fit in memory.
+    cloud = space.sample(min(whole_number("points", points, 16), 2 * 10**7 // len(dynamics.start) ** 2 + 16), rng, list(steady))
+
+    labels, targets, is_growing = fates(dynamics, found, origins)
+    reached = sorted(set(labels) - {UNSETTLED})
+    attractors = tuple(summarise(dynamics, targets[index], float(np.mean(labels == index))) for index in reached)
+    core = arguments.Core(dynamics, cloud)
+    checks = {
+        "positivity": arguments.positivity(dynamics, cloud),
+        "boundedness": _boundedness(dynamics, origins, labels, is_growing),
+        "lyapunov": arguments.given_lyapunov(dynamics, lyapunov_function, cloud, steady)
+        if lyapunov_function
+        else arguments.linear_lyapunov(dynamics, space, cloud),
+        "dulac": arguments.dulac(core, dulac_function, cloud, steady[-1] if len(steady) else dynamics.start),
+        "li_muldowney": arguments.li_muldowney(core, steady, origins[:31], 20 * relaxation_time(dynamics, found)),
+    }
+    columns = dynamics.embed(origins).reshape(len(origins), -1, *dynamics.structure.shape).swapaxes(0, 1)
+    return GlobalStability(
+        model=dynamics.model,
+        verdict=_verdict(dynamics, found, attractors, int(np.sum(labels == UNSETTLED))),
+        region=str(space),
+        equilibria=found,
+        attractors=attractors,
+        starts=dict(zip(model.compartments, columns, strict=True)),
+        basins=np.where(labels == UNSETTLED, UNSETTLED, np.searchsorted(reached, labels)),
+        checks=checks,
+    )
+
+
+def _read(model: Model, name: str, text: str | None) -> Expression | None:
+    if text is None:
+        return None
+    with located(name):
+        check_formula(model, function := parse(text), noise=True)
+    return function
+
+
+def _boundedness(dynamics: Dynamics, origins: np.ndarray, labels: np.ndarray, is_growing: np.ndarray) -> Check:
+    if is_growing.any():
+        return arguments.failure(dynamics, "Boundedness", "The population keeps growing from here.", origins[np.argmax(is_growing)])
+    if (labels == UNSETTLED).all():
+        return Check("Boundedness", None, "No trajectory settled, and none was seen to keep growing.")
+    return Check("Boundedness", True, f"None of {len(origins)} trajectories kept growing.")
+
+
+def _verdict(dynamics: Dynamics, found: Equilibria, attractors: Sequence[Attractor], unsettled: int) -> str:
+    names = ["a limit cycle" if a.kind == "cycle" else f"the {a.kind} equilibrium" for a in attractors]
+    if not attractors:
+        return "No start settled."
+    if len(attractors) > 1:
+        return f"The outcome depends on the start: {' or '.join(names).replace('the ', 'a stable ')}."
+    if unsettled:
+        return f"{unsettled} starts had not settled; the rest approach {names[0]}."
+    if attractors[0].kind == "cycle":
+        return "Every start approaches a limit cycle: the disease oscillates."
+    if dynamics.continuum and attractors[0].kind == "disease-free":
+        return "Every outbreak burns out, and ends on the continuum of disease-free states."
+    if sum(equilibrium.stable for equilibrium in found) > 1:
+        return f"Every start approaches {names[0]}, but another equilibrium is stable too, so it is not globally stable."
+    return f"Every start approaches {names[0]}, which suggests that it is globally stable."

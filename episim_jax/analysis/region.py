@@ -1,0 +1,92 @@
+"""The region of the state space in which global stability is examined, and points scattered through it."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from episim_jax.analysis.dynamics import Dynamics
+from episim_jax.display import cell
+from episim_jax.errors import InputError, located, one_of
+from episim_jax.model.sections import read_range
+from episim_jax.model.system import mask
+
+
+def populations(dynamics: Dynamics) -> list[np.ndarray]:
+    """Masks of the sets of compartments that flows connect, such as hosts and vectors."""
+    sets = [{name} for name in dynamics.structure.compartments]
+    for flow in dynamics.structure.flows:
+        touched = [names for names in sets if not names.isdisjoint(flow.changes)]
+        sets = [names for names in sets if names not in touched] + [set().union(*touched)]
+    masks = (mask(dynamics.structure, names)[dynamics.free] for names in sets)
+    return sorted((members for members in masks if members.any()), key=np.argmax)
+
+
+class Region:
+    """By default, each population's total is at most its largest at an equilibrium or at the start.
+
+    Conserved totals keep their values, and `box` narrows or replaces the rest with (low, high) by name.
+    """
+
+    def __init__(self, dynamics: Dynamics, equilibria: Sequence[np.ndarray], box: Mapping[str, Any] | None) -> None:
+        self.dynamics, self.members = dynamics, populations(dynamics)
+        self.totals = [max(y[m].sum() for y in (*equilibria, dynamics.start)) or dynamics.size for m in self.members]
+        self.low = np.zeros(len(dynamics.start))
+        self.high = sum(total * members for total, members in zip(self.totals, self.members, strict=True))
+        self.is_boxed = np.zeros(len(self.low), dtype=bool)
+        for name, ends in (box or {}).items():
+            with located(f"region: {name}"):
+                chosen = mask(dynamics.structure, [one_of("compartment", name, dynamics.model.compartments)])[dynamics.free]
+                self.low[chosen], self.high[chosen] = read_range(ends)
+                self.is_boxed |= chosen
+
+    def __str__(self) -> str:
+        names = np.repeat(self.dynamics.structure.compartments, self.dynamics.structure.width)[self.dynamics.free]
+        parts = []
+        for members, total in zip(self.members, self.totals, strict=True):
+            if not self.is_boxed[members].any():
+                relation = "=" if self.is_conserved(members) else "<="
+                parts.append(f"{' + '.join(dict.fromkeys(names[members]))} {relation} {cell(total)}")
+        boxed = sum((members for members in self.members if self.is_boxed[members].any()), np.zeros(len(names))) > 0
+        parts += [f"{cell(self.low[i])} <= {names[i]} <= {cell(self.high[i])}" for i in np.flatnonzero(boxed)]
+        return ", ".join(dict.fromkeys(parts))
+
+    def is_conserved(self, members: np.ndarray) -> bool:
+        laws = self.dynamics.laws()
+        return bool(np.allclose(laws.T @ (laws @ members), members))
+
+    def conserving(self, points: np.ndarray) -> np.ndarray:
+        """The points, with each entry rescaled so that the conserved totals are those of the start."""
+        laws = self.dynamics.laws()
+        for _ in range(30 if len(laws) else 0):
+            gaps = (self.dynamics.start - points) @ laws.T
+            if np.abs(gaps).max() < 1e-14 * self.dynamics.size:
+                break
+            gram = np.einsum("ai,pi,bi->pab", laws, points, laws, optimize=True) + 1e-300 * np.eye(len(laws))
+            points = points * np.exp((np.linalg.solve(gram, gaps[..., None])[..., 0] @ laws).clip(-2, 2))
+        return points
+
+    def contains(self, points: np.ndarray) -> np.ndarray:
+        inside = np.all((points >= self.low) & (points <= self.high * (1 + 1e-12)), axis=-1)
+        for members, total in zip(self.members, self.totals, strict=True):
+            inside &= self.is_boxed[members].any() | (points[..., members].sum(axis=-1) <= total * (1 + 1e-12))
+        return inside
+
+    def sample(self, count: int, rng: np.random.Generator, near: Sequence[np.ndarray] = ()) -> np.ndarray:
+        """Interior points: half even, half crowded toward the faces, and more around those in `near`."""
+        size, width = 2 * count, len(self.low)
+        crowding = np.where(np.arange(size) % 2, 0.0, 5.0)[:, None]
+        weights = rng.exponential(size=(size, width + 1)) * 10 ** (-crowding * rng.random((size, width + 1)) ** 2)
+        points = self.low + (self.high - self.low) * rng.random((size, width)) ** (1 + crowding)
+        for members, total in zip(self.members, self.totals, strict=True):
+            if not self.is_boxed[members].any():
+                shares = weights[:, :-1][:, members]
+                points[:, members] = total * shares / (shares.sum(axis=1) + weights[:, -1])[:, None]
+        for index, y in enumerate(near):
+            rows = points[index + 1 :: 4 * len(near) + 1]
+            rows[:] = y + (rows - y) * 10 ** (-4 * rng.random((len(rows), 1)))
+        points = self.conserving(points)
+        points = points[self.contains(points) & (points > 0).all(axis=1)][:count]
+        if not len(points):
+            raise InputError("region: it holds no positive state with the model's conserved totals")
+        return points

@@ -1,0 +1,80 @@
+"""The result of an optimal control problem."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from episim_jax.display import Block, Result, series_dataset, series_table
+from episim_jax.model.model import Model
+from episim_jax.solve.trajectory import Trajectory
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Plan(Result):
+    """Piecewise-constant controls, and what follows from them.
+
+    `controls[name][k]` holds from `times[k]` to `times[k + 1]`, and the last value is repeated at the horizon.
+    `cost` and `trajectory` come from an adaptive solve of `model`, in which the controls are schedules.
+    `uncontrolled` has each control at its lower bound. `effort` is the part of the cost that the controls
+    add directly. `adjoints` are those of H = cost + λ·f, and `pontryagin_residual` is 0 where the controls
+    minimise H. `local_costs` lists the cost reached from each start.
+    """
+
+    model: Model
+    cost: float
+    uncontrolled_cost: float
+    effort: float
+    converged: bool
+    message: str
+    times: np.ndarray
+    controls: dict[str, np.ndarray]
+    adjoints: dict[str, np.ndarray]
+    trajectory: Trajectory
+    uncontrolled: Trajectory
+    pontryagin_residual: float
+    iterations: int
+    history: dict[str, np.ndarray]
+    local_costs: tuple[float, ...]
+
+    _also_exported = ("infections", "infections_averted")
+
+    @property
+    def infections(self) -> float:
+        """All new infections up to the horizon, or NaN if the model names no infected compartments."""
+        return _infections(self.trajectory)
+
+    @property
+    def infections_averted(self) -> float:
+        return _infections(self.uncontrolled) - self.infections
+
+    def to_xarray(self) -> "xr.Dataset":
+        """The controls, the states with and without them, and the adjoints, along time."""
+        series: dict[str, Any] = dict(self.controls)
+        series |= {name: self.trajectory[name] for name in self.model.compartments}
+        series |= {f"uncontrolled({name})": self.uncontrolled[name] for name in self.model.compartments}
+        series |= {f"adjoint({name})": values for name, values in self.adjoints.items()}
+        return series_dataset(self.times, series, self.model.groups)
+
+    def to_pandas(self) -> "pd.DataFrame":
+        return self.to_xarray().to_dataframe()
+
+    def _blocks(self) -> Sequence[Block]:
+        summary = f"Cost {self.cost:.10g}, against {self.uncontrolled_cost:.10g} without control. {self.message}"
+        summary += f" Pontryagin residual: {self.pontryagin_residual:.1e}."
+        if np.isfinite(self.infections):
+            summary += f" Infections averted: {self.infections_averted:.6g} of {_infections(self.uncontrolled):.6g}."
+        if self.model.groups:
+            summary += " Controls are averaged over groups."
+        means = {name: values.reshape(len(values), -1).mean(axis=1) for name, values in self.controls.items()}
+        return [summary, series_table(self.times, means)]
+
+
+def _infections(run: Trajectory) -> float:
+    flows = run.model._structure.infections
+    return float(sum(np.asarray(run.total(flow.name))[-1].sum() for flow in flows)) if flows else float("nan")

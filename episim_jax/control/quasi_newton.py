@@ -1,0 +1,52 @@
+"""Limited-memory BFGS on a box, as an Optax transformation.
+
+`optax.scale_by_lbfgs` knows nothing of bounds: its curvature pairs would mix controls that are held at a
+bound with those that are free. This one masks them as it goes, and starts from a diagonal scaling.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array
+
+MEMORY = 12
+
+
+class History(NamedTuple):
+    position: Array
+    gradient: Array
+    moves: Array  # newest first; unused rows are zero
+    changes: Array
+
+
+def scale_by_boxed_lbfgs() -> optax.GradientTransformationExtraArgs:
+    """`update` also takes `free`, a mask, and `curvature`, an estimate of the Hessian's diagonal."""
+
+    def init(position: Any) -> History:
+        empty = jnp.zeros((MEMORY, *position.shape))
+        return History(position, jnp.zeros_like(position), empty, empty)
+
+    def update(gradient: Any, history: Any, position: Any = None, *, free: Array, curvature: Array, **_: Any) -> Any:
+        moves = jnp.concatenate([(position - history.position)[None], history.moves[:-1]])
+        changes = jnp.concatenate([(gradient - history.gradient)[None], history.changes[:-1]])
+        s, y = (jnp.where(free[None], pairs, 0.0) for pairs in (moves, changes))
+        products, lengths = jnp.sum(s * y, axis=(1, 2)), jnp.sum(y * y / curvature[None], axis=(1, 2))
+        is_usable = products > 1e-8 * jnp.sqrt(lengths * jnp.sum(s * s * curvature[None], axis=(1, 2)))
+        weights = jnp.where(is_usable, 1 / products, 0.0)
+
+        def peel(q: Array, pair: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+            alpha = pair[2] * jnp.sum(pair[0] * q)
+            return q - alpha * pair[1], alpha
+
+        def restore(r: Array, pair: tuple[Array, Array, Array, Array]) -> tuple[Array, None]:
+            return r + (pair[3] - pair[2] * jnp.sum(pair[1] * r)) * pair[0], None
+
+        q, alphas = jax.lax.scan(peel, jnp.where(free, gradient, 0.0), (s, y, weights))
+        newest = jnp.argmax(is_usable)
+        size = jnp.where(is_usable.any(), products[newest] / lengths[newest], 1.0)
+        direction, _ = jax.lax.scan(restore, size * q / curvature, (s, y, weights, alphas), reverse=True)
+        return jnp.where(free, direction, size * gradient / curvature), History(position, gradient, moves, changes)
+
+    return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]

@@ -1,0 +1,118 @@
+"""What control studies report beside one plan: every subset of the controls, and trade-off curves."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from episim_jax.control.optimal import Solver
+from episim_jax.control.plan import Plan
+from episim_jax.display import Block, Result, Table, cell, plain
+from episim_jax.errors import InputError, located
+from episim_jax.model.model import Model, require_model
+from episim_jax.model.values import read_list, read_table
+
+MOST_CONTROLS = 6
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Strategies(Result):
+    """A plan for each subset of the controls, keyed by the tuple of their names, by infections averted.
+
+    `icer` is the extra effort per extra infection averted, against the previous strategy that is not
+    dominated. It is NaN for a dominated one: another strategy, or a mix of two, averts as many for less.
+    """
+
+    plans: dict[tuple[str, ...], Plan]
+    icer: dict[tuple[str, ...], float]
+
+    def _blocks(self) -> Sequence[Block]:
+        rows = [
+            [" + ".join(names) or "none", plan.cost, plan.effort, plan.infections_averted, self.icer[names], bool(names) and np.isnan(self.icer[names]), plan.converged]
+            for names, plan in self.plans.items()
+        ]
+        return [Table(["controls", "cost", "effort", "infections averted", "ICER", "dominated", "converged"], rows)]
+
+    def to_dict(self) -> dict[str, Any]:
+        return plain({"strategies": self.to_pandas().to_dict("records")})
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Tradeoff(Result):
+    """A plan for each row of `inputs`."""
+
+    inputs: dict[str, np.ndarray]
+    plans: tuple[Plan, ...]
+
+    def _blocks(self) -> Sequence[Block]:
+        columns = ("cost", "effort", "infections", "infections_averted", "converged")
+        rows = [[*(x[k] for x in self.inputs.values()), *(getattr(plan, c) for c in columns)] for k, plan in enumerate(self.plans)]
+        return [Table([*self.inputs, *columns], rows)]
+
+
+def compare_controls(model: Model, **options: Any) -> Strategies:
+    """Solve the control problem for every subset of the controls, the rest held at their lower bounds.
+
+    ICER = Δeffort / Δ(infections averted), where effort is the cost that the controls add directly. The
+    options are those of `optimal_control`.
+
+    >>> strategies = ep.compare_controls(ep.load("sir-vaccination"), intervals=50)
+    >>> list(strategies.plans)
+    [(), ('p',)]
+    """
+    solver = Solver(model, **options)
+    names = [name for name, _ in solver.shape.controls]
+    if len(names) > MOST_CONTROLS:
+        raise InputError(f"subsets are compared for up to {MOST_CONTROLS} controls, not {len(names)}")
+    if not model._structure.infections:
+        raise InputError('infections averted needs the infected compartments; list them, as in infected = ["I"]')
+    subsets = [subset for size in range(len(names) + 1) for subset in itertools.combinations(names, size)]
+    owners = np.repeat(names, [int(np.prod(shape)) for _, shape in solver.shape.controls])
+    base = solver.numbers
+    problems = [base._replace(high=np.where(np.isin(owners, subset), base.high, base.low)) for subset in subsets]  # type: ignore[arg-type]
+    plans = dict(zip(subsets, solver.solve(problems, [f"With {' + '.join(s) or 'no control'}: " for s in subsets]), strict=True))
+    plans = dict(sorted(plans.items(), key=lambda item: (bool(item[0]), item[1].infections_averted)))
+    points = [(plan.infections_averted * bool(subset), plan.effort) for subset, plan in plans.items()]
+    return Strategies(plans, dict(zip(plans, incremental_ratios(points), strict=True)))
+
+
+def incremental_ratios(points: Sequence[tuple[float, float]]) -> list[float]:
+    """Slopes along the lower convex hull of (effect, cost), which begins at the first point. Others get NaN."""
+    ratios, current = [float("nan")] * len(points), 0
+    noise = 1e-7 * max(abs(effect) for effect, _ in points)
+    while True:
+        effect, cost = points[current]
+        slopes = {k: (c - cost) / (e - effect) for k, (e, c) in enumerate(points) if e > effect + noise}
+        if not slopes:
+            return ratios
+        current = min(slopes, key=slopes.__getitem__)
+        ratios[current] = slopes[current]
+
+
+def sweep_controls(model: Model, samples: Mapping[str, Sequence[float]], **options: Any) -> Tradeoff:
+    """Solve the control problem for each row of `samples`, such as weights in the cost, in one batch.
+
+    The columns, of equal length, set parameters or initial values. The options are those of `optimal_control`.
+
+    >>> curve = ep.sweep_controls(ep.load("sir-vaccination"), {"w1": [1, 100]}, intervals=50)
+    >>> curve.plans[0].effort < curve.plans[1].effort
+    True
+    """
+    solver = Solver(require_model(model), **options)
+    with located("samples"):
+        columns = {name: read_list(values) for name, values in read_table(samples).items()}
+        if len(set(map(len, columns.values()))) != 1 or not all(columns.values()):
+            raise InputError("expected one or more columns of equal length")
+        if clash := set(columns).intersection(dict(solver.shape.controls)):
+            raise InputError(f"'{clash.pop()}' is a control, so its value is chosen, not given")
+        rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+        models = [
+            model.with_parameters({k: x for k, x in row.items() if k not in model.compartments}).with_initial(
+                {k: x for k, x in row.items() if k in model.compartments}
+            )
+            for row in rows
+        ]
+    plans = solver.solve([solver.numbers._replace(model=varied) for varied in models], [f"At {cell(row)}: " for row in rows])
+    return Tradeoff({name: np.array(values) for name, values in columns.items()}, tuple(plans))
