@@ -7,6 +7,7 @@ import sys
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 
@@ -33,8 +34,14 @@ class EpisimWarning(UserWarning):
     """A result stands, but an assumption behind it may not."""
 
 
+_collector: ContextVar[list[str] | None] = ContextVar("collector", default=None)
+
+
 def warn(message: str) -> None:
     """Issue an `EpisimWarning` that points at the first caller outside this package."""
+    if (collected := _collector.get()) is not None:
+        collected.extend({message}.difference(collected))
+        return
     package = os.path.dirname(__file__) + os.sep
     level, frame = 2, sys._getframe(1)
     while frame.f_back and frame.f_code.co_filename.startswith(package):
@@ -44,17 +51,13 @@ def warn(message: str) -> None:
 
 @contextmanager
 def collected_warnings() -> Iterator[list[str]]:
-    """Gather this package's warnings, each once, in a list that is filled on exit."""
+    """Gather this thread's warnings, each once, in place of issuing them."""
     messages: list[str] = []
+    token = _collector.set(messages)
     try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", EpisimWarning)
-            yield messages
+        yield messages
     finally:
-        messages.extend(dict.fromkeys(str(w.message) for w in caught if w.category is EpisimWarning))
-        for other in caught:
-            if other.category is not EpisimWarning:
-                warnings.warn_explicit(other.message, other.category, other.filename, other.lineno)
+        _collector.reset(token)
 
 
 @contextmanager
@@ -108,6 +111,12 @@ def positive_number(name: str, value: Any) -> float:
     if not 0 < number < float("inf"):
         raise InputError(f"{name} must be a positive, finite number, not {shorten(value)}")
     return number
+
+
+def share(name: str, value: Any) -> float:
+    if not positive_number(name, value) < 1:
+        raise InputError(f"{name} must be between 0 and 1, not {value}")
+    return float(value)
 
 
 def check_fits_in_memory(what: str, size_in_bytes: float, remedy: str) -> None:

@@ -110,7 +110,11 @@ def generated(seed):
     if rng.random() < 0.5:
         flows["treatment"] = "I -> R: r*I/(1 + 50*I/K)"
     if "V" in names:
-        flows |= {"shot": "S -> V: v*S", "fade": "V -> S: w*V", "leak": f"V -> {stages[0]}: 0.3*beta*V*{incidence}"}
+        flows |= {
+            "shot": "S -> V: v*S",
+            "fade": "V -> S: w*V",
+            "leak": f"V -> {stages[0]}: 0.3*beta*V*{incidence}",
+        }
     births = rng.choice(["", "mu*K", "mu*N", "mu*K"])
     if births:
         flows |= {"birth": f"-> S: {births}"} | deaths(names)

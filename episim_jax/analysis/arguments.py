@@ -24,6 +24,7 @@ from episim_jax.model.model import Model
 from episim_jax.model.scope import Scope
 from episim_jax.model.system import Vector, readable, scope_at, unflatten
 from episim_jax.solve.kernels import Kernel
+from episim_jax.solve.rows import in_blocks
 
 ROUNDING = 1e-11  # of a sum, relative to the size of its terms
 
@@ -45,7 +46,9 @@ class Check(Result):
 
 def failure(dynamics: Dynamics, name: str, detail: str, y: np.ndarray) -> Check:
     state = readable(dynamics.structure, dynamics.embed(y))
-    return Check(name, False, detail, {key: x for key, x in state.items() if key not in dynamics.structure.tallies})
+    return Check(
+        name, False, detail, {key: x for key, x in state.items() if key not in dynamics.structure.tallies}
+    )
 
 
 @Kernel
@@ -60,7 +63,9 @@ def _jacobians(model: Model, points: Array) -> Array:
 
 
 @Kernel
-def _with_gradient(model: Model, points: Array, endemic: Vector, *, function: Expression) -> tuple[Array, Array]:
+def _with_gradient(
+    model: Model, points: Array, endemic: Vector, *, function: Expression
+) -> tuple[Array, Array]:
     system = Subsystem.without(model)
     at_endemic = scope_at(model, system.embed(endemic))
     settled = {node.value: at_endemic.evaluate(node.args[0]) for node in function.calls("endemic")}
@@ -72,8 +77,19 @@ def _with_gradient(model: Model, points: Array, endemic: Vector, *, function: Ex
     return jax.vmap(jax.value_and_grad(value))(points)
 
 
+def _at_points(kernel: Kernel, dynamics: Dynamics, points: np.ndarray) -> Any:
+    """In blocks of one size, so that one compilation serves any number of points."""
+    capacity = max(1, min(512, 2**18 // points.shape[1] ** 2))
+    return in_blocks(lambda block, _: kernel(dynamics.model, block["y"]), {"y": points}, capacity)
+
+
 def fields(dynamics: Dynamics, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return jax.device_get(_fields(dynamics.model, points))
+    """dy/dt at each point, and the sum of inflow and outflow."""
+    return _at_points(_fields, dynamics, points)
+
+
+def jacobians(dynamics: Dynamics, points: np.ndarray) -> np.ndarray:
+    return _at_points(_jacobians, dynamics, points)
 
 
 def positivity(dynamics: Dynamics, points: np.ndarray) -> Check:
@@ -81,7 +97,12 @@ def positivity(dynamics: Dynamics, points: np.ndarray) -> Check:
     faces = np.where(np.arange(points.shape[1]) == emptied[:, None], 0.0, points)
     field, gross = (x[np.arange(len(points)), emptied] for x in fields(dynamics, faces))
     if (broken := np.flatnonzero(field < -ROUNDING * gross)).size:
-        return failure(dynamics, "Positivity", f"{dynamics.labels[emptied[broken[0]]]} falls while it is empty.", faces[broken[0]])
+        return failure(
+            dynamics,
+            "Positivity",
+            f"{dynamics.labels[emptied[broken[0]]]} falls while it is empty.",
+            faces[broken[0]],
+        )
     return Check("Positivity", True, f"No empty compartment falls, at {len(points):,} points on the faces.")
 
 
@@ -91,26 +112,42 @@ def _never_rises(dynamics: Dynamics, points: np.ndarray, gradients: np.ndarray, 
     excess = np.nan_to_num(slope / size.clip(1e-300), nan=np.inf)
     if excess.max() > ROUNDING:
         worst = np.argmax(excess)
-        return failure(dynamics, "Lyapunov function", f"{about} has dV/dt = {slope[worst]:.3g} here.", points[worst])
+        return failure(
+            dynamics, "Lyapunov function", f"{about} has dV/dt = {slope[worst]:.3g} here.", points[worst]
+        )
     return Check("Lyapunov function", True, f"{about} has dV/dt <= 0 at {len(points):,} points.")
 
 
-def given_lyapunov(dynamics: Dynamics, function: Expression, points: np.ndarray, equilibria: np.ndarray) -> Check:
+def given_lyapunov(
+    dynamics: Dynamics, function: Expression, points: np.ndarray, equilibria: np.ndarray
+) -> Check:
     """V must be least at an equilibrium, and must never rise."""
     if not len(equilibria):
         return Check("Lyapunov function", None, "No equilibrium was found.")
     if function.calls("endemic") and not equilibria[-1][dynamics.infected].any():
         raise InputError("lyapunov: it uses endemic(...), but the model has no endemic equilibrium")
     both = np.vstack([equilibria, points])
-    values, gradients = jax.device_get(_with_gradient(dynamics.model, both, equilibria[-1], function=function))
+    values, gradients = jax.device_get(
+        _with_gradient(dynamics.model, both, equilibria[-1], function=function)
+    )
     floor, values = np.nan_to_num(values[: len(equilibria)], nan=np.inf).min(), values[len(equilibria) :]
     about = f"V = {function.text}"
     if not np.all(values >= floor - ROUNDING * np.abs(values).max()) or not np.ptp(values):
-        return failure(dynamics, "Lyapunov function", f"{about} is no higher here than at any equilibrium.", points[np.argmin(values)])
+        return failure(
+            dynamics,
+            "Lyapunov function",
+            f"{about} is no higher here than at any equilibrium.",
+            points[np.argmin(values)],
+        )
     check = _never_rises(dynamics, points, gradients[len(equilibria) :], about)
     field, gross = fields(dynamics, points)
-    if check.holds and np.all(np.abs(np.sum(gradients[len(equilibria) :] * field, axis=1)) <= ROUNDING * np.sum(np.abs(gradients[len(equilibria) :]) * gross, axis=1)):
-        return failure(dynamics, "Lyapunov function", f"{about} never changes, so it shows no approach.", points[0])
+    if check.holds and np.all(
+        np.abs(np.sum(gradients[len(equilibria) :] * field, axis=1))
+        <= ROUNDING * np.sum(np.abs(gradients[len(equilibria) :]) * gross, axis=1)
+    ):
+        return failure(
+            dynamics, "Lyapunov function", f"{about} never changes, so it shows no approach.", points[0]
+        )
     return check
 
 
@@ -131,7 +168,11 @@ def linear_lyapunov(dynamics: Dynamics, region: Region, points: np.ndarray) -> C
 
     # Papers first confine the susceptibles to their disease-free values. That is fair if they cannot leave.
     sources = {name for flow in dynamics.structure.infections for name in flow.losses}
-    capped = np.array([label.partition("[")[0] in sources for label in dynamics.labels]) & ~infected & (rest < region.high)
+    capped = (
+        np.array([label.partition("[")[0] in sources for label in dynamics.labels])
+        & ~infected
+        & (rest < region.high)
+    )
     if capped.any() and not len(dynamics.laws()):
         confined = np.where(capped, np.minimum(points, rest), points)
         field, gross = fields(dynamics, confined)
@@ -147,8 +188,8 @@ class Core:
     def __init__(self, dynamics: Dynamics, points: np.ndarray) -> None:
         self.dynamics = dynamics
         kept, tangents = dynamics.coordinates()
-        jacobians = np.asarray(_jacobians(dynamics.model, points[:16]))[:, kept]
-        reads = np.any(np.abs(jacobians @ tangents) > ROUNDING * (np.abs(jacobians) @ np.abs(tangents)), axis=0)
+        rows = jacobians(dynamics, points[:16])[:, kept]
+        reads = np.any(np.abs(rows @ tangents) > ROUNDING * (np.abs(rows) @ np.abs(tangents)), axis=0)
         inside = dynamics.infected[kept] if dynamics.infected.any() else np.ones(len(kept), dtype=bool)
         for _ in kept:
             inside = inside | reads[inside].any(axis=0)
@@ -156,7 +197,7 @@ class Core:
         self.labels = [dynamics.labels[index] for index in self.entries]
 
     def jacobians(self, points: np.ndarray) -> np.ndarray:
-        return np.asarray(_jacobians(self.dynamics.model, points))[:, self.entries] @ self.tangents
+        return jacobians(self.dynamics, points)[:, self.entries] @ self.tangents
 
 
 def dulac(core: Core, function: Expression | None, points: np.ndarray, endemic: np.ndarray) -> Check:
@@ -172,7 +213,9 @@ def dulac(core: Core, function: Expression | None, points: np.ndarray, endemic: 
     else:  # B and its gradient, both divided by B
         x, y = core.labels
         powers = {f"1/({x}*{y})": (1, 1), f"1/{y}": (0, 1), f"1/{x}": (1, 0), "1": (0, 0)}
-        candidates = {text: (np.ones(len(points)), -np.array(p) / points[:, core.entries]) for text, p in powers.items()}
+        candidates = {
+            text: (np.ones(len(points)), -np.array(p) / points[:, core.entries]) for text, p in powers.items()
+        }
     failures = []
     for text, (values, gradients) in candidates.items():
         terms = np.hstack([values[:, None] * diagonal, gradients * field])
@@ -182,7 +225,9 @@ def dulac(core: Core, function: Expression | None, points: np.ndarray, endemic: 
             detail = f"With B = {text}, div(B f) has one sign at {len(points):,} points, which speaks against closed orbits."
             return Check(name, True, detail)
         failures.append(points[np.argmax(divergence)])
-    return failure(dynamics, name, f"div(B f) does not keep one sign for B = {' or '.join(candidates)}.", failures[0])
+    return failure(
+        dynamics, name, f"div(B f) does not keep one sign for B = {' or '.join(candidates)}.", failures[0]
+    )
 
 
 def second_compound(matrices: np.ndarray) -> np.ndarray:
@@ -207,7 +252,9 @@ def li_muldowney(core: Core, equilibria: np.ndarray, starts: np.ndarray, duratio
     dynamics, name = core.dynamics, "Li-Muldowney test"
     interior = [y for y in equilibria if (y[core.entries] > 0).all()]
     if not 3 <= len(core.entries) <= 8:
-        return Check(name, None, f"The system reduces to {len(core.entries)} dimension(s); this is tried for 3 to 8.")
+        return Check(
+            name, None, f"The system reduces to {len(core.entries)} dimension(s); this is tried for 3 to 8."
+        )
     if not interior or dynamics.r0 <= 1:
         return Check(name, None, "It needs an interior equilibrium and a disease that persists, with R0 > 1.")
     if len(interior) > 1:
@@ -215,7 +262,9 @@ def li_muldowney(core: Core, equilibria: np.ndarray, starts: np.ndarray, duratio
     starts = np.vstack([interior, starts])
     at_rest = np.linalg.eigvals(second_compound(core.jacobians(starts[:1]))).real.max()
     if at_rest >= 0:
-        return failure(dynamics, name, f"Areas grow at the rate {at_rest:.3g} at the equilibrium itself.", starts[0])
+        return failure(
+            dynamics, name, f"Areas grow at the rate {at_rest:.3g} at the equilibrium itself.", starts[0]
+        )
 
     steps, points, growth = 100, advance(dynamics, starts, duration), np.zeros(len(starts))
     areas = np.eye(len(core.entries) * (len(core.entries) - 1) // 2)
@@ -230,5 +279,11 @@ def li_muldowney(core: Core, equilibria: np.ndarray, starts: np.ndarray, duratio
         points = advance(dynamics, points, duration / steps)
     q = growth / duration
     if q.max() >= 0:
-        return failure(dynamics, name, f"Areas grow at the mean rate {q.max():.3g} from here.", starts[np.argmax(q)])
-    return Check(name, True, f"In ({', '.join(core.labels)}), areas shrink along {len(starts)} trajectories: q = {q.max():.3g}.")
+        return failure(
+            dynamics, name, f"Areas grow at the mean rate {q.max():.3g} from here.", starts[np.argmax(q)]
+        )
+    return Check(
+        name,
+        True,
+        f"In ({', '.join(core.labels)}), areas shrink along {len(starts)} trajectories: q = {q.max():.3g}.",
+    )

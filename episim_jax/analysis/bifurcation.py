@@ -51,7 +51,17 @@ def bifurcation(
     points = tuple(sorted(survey.points, key=lambda point: point.value))
     found = tuple(cycle for curve in survey.curves for cycle in survey.cycles(curve)) if cycles else ()
     bistable, threshold = _bistable(branches, points, low, high), _elimination_r0(branches, points)
-    return Bifurcation(survey.model, parameter, (low, high), branches, points, found, bistable, threshold, tuple(survey.notes))
+    return Bifurcation(
+        survey.model,
+        parameter,
+        (low, high),
+        branches,
+        points,
+        found,
+        bistable,
+        threshold,
+        tuple(survey.notes),
+    )
 
 
 class _Curve(NamedTuple):
@@ -79,7 +89,10 @@ class _Survey:
     def explore(self) -> None:
         ruler = self.tracer(self.generic.infected)
         inset = np.linspace(0, 1, SEED_VALUES) * (1 - 2e-6) + 1e-6
-        values = [ruler.unit * np.sinh(np.interp(inset, (0, 1), ruler.ends) / ruler.stretch), self.low + inset[2:-1] * (self.high - self.low)]
+        values = [
+            ruler.unit * np.sinh(np.interp(inset, (0, 1), ruler.ends) / ruler.stretch),
+            self.low + inset[2:-1] * (self.high - self.low),
+        ]
         method = "auto"
         for value in np.concatenate(values)[::-1]:
             found = find_equilibria(self.dynamics(value), method, time_limit=3.0)
@@ -125,17 +138,28 @@ class _Survey:
         else:
             critical = after.inside[np.argmin(np.abs(after.inside.real))]
             details = {"kind": "fold" if turns else "branch point"}
-            if abs(before.growing[0] - after.growing[0]) % 2 == 0 and abs(critical.imag) > 1e3 * abs(critical.real):
+            if abs(before.growing[0] - after.growing[0]) % 2 == 0 and abs(critical.imag) > 1e3 * abs(
+                critical.real
+            ):
                 frequency = float(abs(critical.imag))
                 lyapunov = normal_forms.first_lyapunov_coefficient(dynamics.model, y, matrix, frequency)
                 direction = "supercritical" if lyapunov < 0 else "subcritical"
-                details = {"kind": "hopf", "direction": direction, "coefficient": lyapunov, "frequency": frequency}
+                details = {
+                    "kind": "hopf",
+                    "direction": direction,
+                    "coefficient": lyapunov,
+                    "frequency": frequency,
+                }
             elif not turns and _is_vanishing(after):
                 return
         if details:
-            self.points.append(BifurcationPoint(value=value, state=dynamics.state(y), r0=dynamics.r0, **details))
+            self.points.append(
+                BifurcationPoint(value=value, state=dynamics.state(y), r0=dynamics.r0, **details)
+            )
 
-    def invasion(self, tracer: Tracer, dynamics: Dynamics, y: np.ndarray, value: float, matrix: np.ndarray) -> dict:
+    def invasion(
+        self, tracer: Tracer, dynamics: Dynamics, y: np.ndarray, value: float, matrix: np.ndarray
+    ) -> dict:
         """Classify a point where empty entries start to grow, and seed the branch that crosses there."""
         absent = tracer.absent
         block = dynamics.linearise(y)[2][np.ix_(absent, absent)]
@@ -144,7 +168,9 @@ class _Survey:
         if invader.min() < -1e-7:  # a lesser eigenvalue, whose branch has negative entries
             return {}
         if tracer.is_neutral:
-            self.notes["The susceptibles are not replenished, so no endemic branch meets the disease-free one."] = None
+            self.notes[
+                "The susceptibles are not replenished, so no endemic branch meets the disease-free one."
+            ] = None
             return {"kind": "transcritical"}
         right, left = normal_forms.critical_mode(matrix, 0)
         sign = np.sign(right[absent].real.sum())
@@ -159,7 +185,9 @@ class _Survey:
         crossing = self.tracer(face)
         z = crossing.pack(y + amplitude * right, value)
         normal = np.append(~tracer.face[face], 0.0)
-        if (point := crossing.correct(z, normal / np.linalg.norm(normal), 20)) and self.low < point.value < self.high:
+        if (
+            point := crossing.correct(z, normal / np.linalg.norm(normal), 20)
+        ) and self.low < point.value < self.high:
             self.seeds.append((crossing, point))
         self.meetings.append((y, value))
         return {"kind": "transcritical", "direction": "backward" if a > 0 else "forward", "coefficient": a}
@@ -168,7 +196,10 @@ class _Survey:
         rows = [(point.y, point.value, not any(point.growing)) for point in curve.points]
         for y, value in self.meetings:  # an asymptote ends at its transcritical point
             for end, neighbour in ((0, 1), (-1, -2)) if len(rows) > 1 else ():
-                is_close = abs(rows[end][1] - value) <= 1e-5 * abs(value) and np.abs(rows[end][0] - y).max() <= 1e-4 * self.generic.size
+                is_close = (
+                    abs(rows[end][1] - value) <= 1e-5 * abs(value)
+                    and np.abs(rows[end][0] - y).max() <= 1e-4 * self.generic.size
+                )
                 if is_close and np.any(curve.tracer.face & (y == 0)):
                     rows[end] = (y, value, rows[neighbour][2])
         systems = [self.dynamics(value) for _, value, _ in rows]
@@ -190,7 +221,9 @@ class _Survey:
             if not (is_unstable and any(point.inside[0].imag for point in stretch)):
                 continue
             # Begin at the Hopf point, and crowd the values there, where the amplitude grows as a square root.
-            stretch = stretch if abs(stretch[0].inside[0].real) < abs(stretch[-1].inside[0].real) else stretch[::-1]
+            stretch = (
+                stretch if abs(stretch[0].inside[0].real) < abs(stretch[-1].inside[0].real) else stretch[::-1]
+            )
             zs = np.array([point.z for point in stretch])
             orbit, missed = None, 0
             for place in np.linspace(0, 1, CYCLES_PER_STRETCH + 1)[1:] ** 2 * (len(stretch) - 1):
@@ -202,7 +235,9 @@ class _Survey:
                 elif (missed := missed + 1) == 3:
                     break
             if missed:
-                self.notes["At some values an equilibrium spirals outward, yet no stable cycle was found."] = None
+                self.notes[
+                    "At some values an equilibrium spirals outward, yet no stable cycle was found."
+                ] = None
 
 
 def _is_vanishing(point: Point) -> bool:
@@ -215,7 +250,9 @@ def _bistable(
 ) -> tuple[tuple[float, float], ...]:
     def stable_at(value: float) -> int:
         crossings = ((b, (b.values[:-1] <= value) != (b.values[1:] <= value)) for b in branches)
-        return sum(int(np.sum(crosses & branch.stable[:-1] & branch.stable[1:])) for branch, crosses in crossings)
+        return sum(
+            int(np.sum(crosses & branch.stable[:-1] & branch.stable[1:])) for branch, crosses in crossings
+        )
 
     intervals: list[tuple[float, float]] = []
     for left, right in itertools.pairwise(sorted({low, high, *(point.value for point in points)})):

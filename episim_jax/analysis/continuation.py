@@ -95,7 +95,14 @@ class Tracer:
         """The residual, its derivative in z, and the model's Jacobian."""
         (y, value), face, dynamics = self.unpack(z), self.face, self.dynamics
         (field, drift), (of_field, of_drift), gross = jax.device_get(
-            _residual(dynamics.model, y, np.float64(value), face, np.float64(dynamics.size), parameter=self.parameter)
+            _residual(
+                dynamics.model,
+                y,
+                np.float64(value),
+                face,
+                np.float64(dynamics.size),
+                parameter=self.parameter,
+            )
         )
         scale = np.maximum(gross, np.abs(of_field[0]) @ y)[face]
         scale = np.where(scale > 0, scale, y[face])
@@ -105,7 +112,11 @@ class Tracer:
 
         imbalance = field[face] / scale
         # Dividing by y, as the scale does, is what removes the smaller faces' equilibria.
-        slope = in_z(*of_field) / scale[:, None] - np.eye(len(scale), len(z)) * imbalance[:, None] - in_z(*of_drift)
+        slope = (
+            in_z(*of_field) / scale[:, None]
+            - np.eye(len(scale), len(z)) * imbalance[:, None]
+            - in_z(*of_drift)
+        )
         return imbalance - drift[face], slope, of_field[0]
 
     def correct(self, z: np.ndarray, normal: np.ndarray, iterations: int = 8) -> Point | None:
@@ -113,7 +124,9 @@ class Tracer:
         for _ in range(iterations):
             residual, slope, jacobian = self.linearise(z)
             try:
-                step, tangent = np.linalg.solve(np.vstack([slope, normal]), np.column_stack([np.append(-residual, 0), np.eye(len(z))[-1]])).T
+                step, tangent = np.linalg.solve(
+                    np.vstack([slope, normal]), np.column_stack([np.append(-residual, 0), np.eye(len(z))[-1]])
+                ).T
             except np.linalg.LinAlgError:
                 return None
             if not np.abs(step).max() < 2:
@@ -133,7 +146,9 @@ class Tracer:
         points, length = [point], 0.02
         while len(points) < MAX_POINTS:
             reach = min((self.high - self.low) / POINTS_ACROSS / self.speed(point.z), 0.15)
-            length = min(length, LONGEST_STEP * np.sqrt(len(point.z)), reach / max(abs(point.tangent[-1]), 1e-12))
+            length = min(
+                length, LONGEST_STEP * np.sqrt(len(point.z)), reach / max(abs(point.tangent[-1]), 1e-12)
+            )
             guess = point.z + length * point.tangent
             end = self.low if guess[-1] <= self.ends[0] else self.high if guess[-1] >= self.ends[1] else None
             if end is None:
@@ -143,7 +158,11 @@ class Tracer:
             else:
                 share = (self.stretched(end) - point.z[-1]) / (guess[-1] - point.z[-1])
                 new = self.at_value(point.z + share * (guess - point.z), end, np.sign(point.tangent[-1]))
-            if new is None or new.tangent @ point.tangent < 0.985 or np.linalg.norm(new.z - point.z) > 1.2 * length:
+            if (
+                new is None
+                or new.tangent @ point.tangent < 0.985
+                or np.linalg.norm(new.z - point.z) > 1.2 * length
+            ):
                 length /= 2
                 if length < 1e-9:
                     return points, min(abs(point.z[-1] - end) for end in self.ends) < 1e-5
@@ -153,7 +172,11 @@ class Tracer:
                 continue
             points.append(new)
             is_asymptote = length >= LONGEST_STEP and abs(new.z[-1] - point.z[-1]) < 1e-8
-            is_loop = len(points) > 10 and np.linalg.norm(new.z - points[0].z) < length and new.tangent @ points[0].tangent > 0.9
+            is_loop = (
+                len(points) > 10
+                and np.linalg.norm(new.z - points[0].z) < length
+                and new.tangent @ points[0].tangent > 0.9
+            )
             if is_loop and (points[0].z - new.z) @ new.tangent > 0:
                 return [*points, points[0]], True
             if end is not None or is_asymptote:
@@ -166,8 +189,14 @@ class Tracer:
         if left.growing == right.growing:
             return
         chord = right.z - left.z
-        is_tight = np.abs(chord[:-1]).max(initial=0) < 1e-10 and abs(right.value - left.value) <= 1e-11 * max(abs(left.value), 1e-9 * self.unit)
-        middle = None if is_tight or np.abs(chord).max() < 1e-14 else self.correct(left.z + chord / 2, chord / np.linalg.norm(chord))
+        is_tight = np.abs(chord[:-1]).max(initial=0) < 1e-10 and abs(right.value - left.value) <= 1e-11 * max(
+            abs(left.value), 1e-9 * self.unit
+        )
+        middle = (
+            None
+            if is_tight or np.abs(chord).max() < 1e-14
+            else self.correct(left.z + chord / 2, chord / np.linalg.norm(chord))
+        )
         if middle is None:
             yield left, right
         else:
@@ -180,6 +209,10 @@ class Tracer:
         for index in np.argsort(gaps)[:4]:
             near = points[index]
             on_branch = self.correct(near.z + (z - near.z) @ near.tangent * near.tangent, near.tangent)
-            if gaps[index] < 1e-6 or (gaps[index] < 2 * LONGEST_STEP * np.sqrt(len(z)) and on_branch and np.abs(on_branch.z - z).max() < 1e-5):
+            if gaps[index] < 1e-6 or (
+                gaps[index] < 2 * LONGEST_STEP * np.sqrt(len(z))
+                and on_branch
+                and np.abs(on_branch.z - z).max() < 1e-5
+            ):
                 return True
         return False

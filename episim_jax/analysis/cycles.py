@@ -28,8 +28,12 @@ class Orbit:
     def extremes(self, dynamics: Dynamics) -> tuple[dict[str, Any], dict[str, Any]]:
         """The least and greatest value of each compartment but the tallies."""
         structure = dynamics.structure
-        states = (readable(structure, dynamics.embed(y)) for y in (self.points.min(axis=0), self.points.max(axis=0)))
-        low, high = ({name: x for name, x in state.items() if name not in structure.tallies} for state in states)
+        states = (
+            readable(structure, dynamics.embed(y)) for y in (self.points.min(axis=0), self.points.max(axis=0))
+        )
+        low, high = (
+            {name: x for name, x in state.items() if name not in structure.tallies} for state in states
+        )
         return low, high
 
 
@@ -41,7 +45,9 @@ def _flow(model: Model, y: Vector, duration: Array, direction: Vector) -> tuple[
     def path(y: Vector) -> Array:
         started = assign(model, unflatten(model._structure, system.embed(y)))
         # Error control is relative only, since prevalence between outbreaks can be astronomically low.
-        rows = ode.integrate(started, duration * jnp.linspace(0, 1, SAMPLES), ode.Steps(1e-10, 1e-100), method=ode.Method()).rows
+        rows = ode.integrate(
+            started, duration * jnp.linspace(0, 1, SAMPLES), ode.Steps(1e-10, 1e-100), method=ode.Method()
+        ).rows
         return rows.reshape(SAMPLES, -1)[:, system.free]
 
     points, linear = jax.vmap(lambda v: jax.jvp(path, (y,), (v,)), out_axes=(None, 0))(direction)
@@ -80,7 +86,10 @@ def _shoot(dynamics: Dynamics, y: np.ndarray, period: float) -> Orbit | None:
     for _ in range(25):
         path, monodromy = _run(dynamics, y, period)
         start, end = y[face], path[-1][face]
-        if not (np.isfinite(monodromy).all() and (end > 0).all()) or np.ptp(np.log(path[:, face].clip(1e-300)), axis=0).max() < 1e-5:
+        if (
+            not (np.isfinite(monodromy).all() and (end > 0).all())
+            or np.ptp(np.log(path[:, face].clip(1e-300)), axis=0).max() < 1e-5
+        ):
             return None
         velocity = period * dynamics.linearise(path[-1])[0][face] / end
         relative = monodromy[np.ix_(face, face)] * start / end[:, None]
@@ -102,7 +111,9 @@ def _shoot(dynamics: Dynamics, y: np.ndarray, period: float) -> Orbit | None:
 
 def cycle_around(dynamics: Dynamics, y: np.ndarray, previous: Orbit | None = None) -> Orbit | None:
     """The stable cycle reached from beside an equilibrium that spirals outward."""
-    if previous and (orbit := _shoot(dynamics, previous.points[0] * _rescaling(dynamics, previous, y), previous.period)):
+    if previous and (
+        orbit := _shoot(dynamics, previous.points[0] * _rescaling(dynamics, previous, y), previous.period)
+    ):
         return orbit
     values, vectors = np.linalg.eig(dynamics.linearise(y)[2])
     lead = np.argmax(np.where(values.imag > 0, values.real, -np.inf))

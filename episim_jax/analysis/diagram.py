@@ -24,7 +24,9 @@ class Branch(Result):
     stable: np.ndarray
 
     def _blocks(self) -> Sequence[Block]:
-        return [f"{self.kind.capitalize()} branch of {len(self.values)} points, from {self.values.min():g} to {self.values.max():g}."]
+        return [
+            f"{self.kind.capitalize()} branch of {len(self.values)} points, from {self.values.min():g} to {self.values.max():g}."
+        ]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -62,7 +64,10 @@ class Cycle(Result):
 
     def _blocks(self) -> Sequence[Block]:
         rows = [[name, low, self.maximum[name]] for name, low in self.minimum.items()]
-        return [f"Limit cycle of period {self.period:.6g}.", Table(["compartment", "minimum", "maximum"], rows)]
+        return [
+            f"Limit cycle of period {self.period:.6g}.",
+            Table(["compartment", "minimum", "maximum"], rows),
+        ]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -86,9 +91,13 @@ class Bifurcation(Result):
 
     def _findings(self) -> list[str]:
         name = self.parameter
-        found = [f"Two stable equilibria coexist for {name} from {a:.7g} to {b:.7g}." for a, b in self.bistable]
+        found = [
+            f"Two stable equilibria coexist for {name} from {a:.7g} to {b:.7g}." for a, b in self.bistable
+        ]
         if self.elimination_r0 is not None and self.elimination_r0 < 1 - 1e-9:
-            found.append(f"R0 < 1 is not enough: to eliminate the disease through {name}, R0 must fall below {self.elimination_r0:.4g}.")
+            found.append(
+                f"R0 < 1 is not enough: to eliminate the disease through {name}, R0 must fall below {self.elimination_r0:.4g}."
+            )
         if self.cycles:
             values, periods = ([getattr(cycle, key) for cycle in self.cycles] for key in ("value", "period"))
             found.append(
@@ -103,7 +112,10 @@ class Bifurcation(Result):
             f"for {self.parameter} from {self.bounds[0]:g} to {self.bounds[1]:g}."
         )
         shown = self.model.infected or self.model.compartments
-        rows = [[p.kind, p.direction, f"{p.value:.9g}", p.r0, *(np.sum(p.state[name]) for name in shown)] for p in self.points]
+        rows = [
+            [p.kind, p.direction, f"{p.value:.9g}", p.r0, *(np.sum(p.state[name]) for name in shown)]
+            for p in self.points
+        ]
         table = [Table(["kind", "direction", self.parameter, "R0", *shown], rows)] if rows else []
         return [heading, *table, *self._findings(), *self.notes]
 
@@ -114,6 +126,17 @@ class Bifurcation(Result):
         labels, frames = self.model._structure.labels, []
         for number, branch in enumerate(self.branches):
             states = np.column_stack([branch.states[name] for name in self.model.compartments])
-            about = {"branch": number, "kind": branch.kind, self.parameter: branch.values, "r0": branch.r0, "stable": branch.stable}
-            frames.append(pd.DataFrame({free_name(key, labels): x for key, x in about.items()} | dict(zip(labels, states.T, strict=True))))
+            about = {
+                "branch": number,
+                "kind": branch.kind,
+                self.parameter: branch.values,
+                "r0": branch.r0,
+                "stable": branch.stable,
+            }
+            frames.append(
+                pd.DataFrame(
+                    {free_name(key, labels): x for key, x in about.items()}
+                    | dict(zip(labels, states.T, strict=True))
+                )
+            )
         return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame()

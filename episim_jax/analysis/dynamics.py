@@ -15,7 +15,7 @@ from episim_jax.model.model import Model
 from episim_jax.model.system import Vector, mask, readable, start_vector, turnover, vector_field
 from episim_jax.model.values import is_traced
 from episim_jax.solve.kernels import Kernel
-from episim_jax.solve.tolerances import epsilon
+from episim_jax.solve.tolerances import require_double
 
 
 @Kernel
@@ -38,9 +38,10 @@ class Dynamics:
 
     def __init__(self, model: Model) -> None:
         if is_traced(model):
-            raise InputError("this analysis is a search, and cannot run under jit, vmap or grad; try ep.sweep")
-        if epsilon() > 1e-10:
-            raise InputError("this analysis needs 64-bit numbers; leave JAX_ENABLE_X64 unset")
+            raise InputError(
+                "this analysis is a search, and cannot run under jit, vmap or grad; try ep.sweep"
+            )
+        require_double("this analysis")
         self.model, self.structure = model, model._structure
         self.free = Subsystem.without(model).free
         if not self.free.any():
@@ -81,7 +82,9 @@ class Dynamics:
         laws, count = self.laws(occupied), len(self.start)
         dropped: list[int] = []
         for index in sorted(range(count), key=lambda i: (self.infected[i], -i)):
-            if len(dropped) < len(laws) and np.linalg.matrix_rank(laws[:, [*dropped, index]], 1e-7) > len(dropped):
+            if len(dropped) < len(laws) and np.linalg.matrix_rank(laws[:, [*dropped, index]], 1e-7) > len(
+                dropped
+            ):
                 dropped.append(index)
         kept = np.setdiff1d(np.arange(count) if occupied is None else np.flatnonzero(occupied), dropped)
         tangents = np.eye(count)[:, kept]
@@ -124,7 +127,9 @@ class Dynamics:
         return float("nan") if self.threshold is None else float(self.threshold.r0)
 
     def kind(self, y: np.ndarray) -> str:
-        return "endemic" if y[self.infected].any() else "disease-free" if self.infected.any() else "unclassified"
+        return (
+            "endemic" if y[self.infected].any() else "disease-free" if self.infected.any() else "unclassified"
+        )
 
     def state(self, y: np.ndarray) -> dict[str, Any]:
         """By compartment, with the tallies filled in."""

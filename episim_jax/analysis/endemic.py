@@ -13,7 +13,8 @@ from episim_jax.analysis.log_newton import log_newton, reachable
 from episim_jax.analysis.threshold import Threshold, threshold
 from episim_jax.model.model import Model
 from episim_jax.model.structure import Structure
-from episim_jax.model.system import Vector, mask, start_vector
+from episim_jax.model.system import Vector, mask, scope_at, start_vector
+from episim_jax.solve.kernels import Kernel
 from episim_jax.solve.tolerances import epsilon
 
 NOT_FOUND = "no equilibrium was found, although R0 > 1 or there is no disease-free state"
@@ -58,7 +59,9 @@ def _hosts(structure: Structure, x: Vector) -> Vector:
     """For each infected entry, the size of the population that it is drawn from."""
     by_name = dict(zip(structure.compartments, x.reshape(len(structure.compartments), -1), strict=True))
     sources = origins(structure)
-    hosts = jnp.concatenate([sum((by_name[s] for s in sources.get(name, ())), 0 * by_name[name]) for name in by_name])
+    hosts = jnp.concatenate(
+        [sum((by_name[s] for s in sources.get(name, ())), 0 * by_name[name]) for name in by_name]
+    )
     return jnp.where(hosts > 0, hosts, population_size(x))
 
 
@@ -66,7 +69,9 @@ def _search(system: Subsystem, anchor: Anchor, background: Vector) -> tuple[Vect
     structure = system.model._structure
     infected, seeds = mask(structure, structure.infected)[system.free], _seeds(structure)[:, system.free]
     size, hosts = population_size(background), _hosts(structure, background)[system.free]
-    present = jnp.where(infected | (background[system.free] < epsilon() ** 0.6 * size), 0.0, background[system.free])
+    present = jnp.where(
+        infected | (background[system.free] < epsilon() ** 0.6 * size), 0.0, background[system.free]
+    )
     trial = jnp.where(infected, 0.1 * hosts, jnp.where(present > 0, 0.5 * present, 0.1 * size))
     faces = jax.vmap(lambda seed: reachable(system, trial, seed | (present > 0)))(seeds)
     # A seed that spreads everywhere would only repeat the first search.
@@ -82,3 +87,16 @@ def _search(system: Subsystem, anchor: Anchor, background: Vector) -> tuple[Vect
     starts = jnp.repeat(faces, len(PREVALENCES), axis=0), jnp.tile(jnp.array(PREVALENCES), len(seeds))
     best, _ = jax.lax.scan(attempt, jnp.zeros_like(trial), starts)
     return best, best[infected].sum() > 0
+
+
+@Kernel
+def noise_centres(model: Model) -> tuple[dict[str, Array], Array, Array]:
+    """The value of each endemic(X) in [noise], by its text, and whether that equilibrium exists and is reliable."""
+    found = endemic(model)
+    scope = scope_at(model, found.x * jnp.where(found.exists, 1.0, jnp.nan))
+    calls = (node for _, formula in model._structure.noise for node in formula.calls("endemic"))
+    return (
+        {node.value: jnp.asarray(scope.evaluate(node.args[0])) for node in calls},
+        found.exists,
+        found.is_reliable,
+    )

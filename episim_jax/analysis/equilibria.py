@@ -88,11 +88,26 @@ class Equilibria(Result, Sequence[Equilibrium]):
         count = f"{len(self)} non-negative equilibri{'um' if len(self) == 1 else 'a'}"
         heading = f"{count}, by {self.method} search{'; there are no others' if self.complete else ''}."
         heading += " States are summed over groups." if self.model.groups else ""
-        rows = [[e.kind, *map(np.sum, e.state.values()), e._verdict, *e.eigenvalues[:1].tolist(), *[None] * (not e.eigenvalues.size)] for e in self]
-        return [heading, Table(["kind", *self.model.compartments, "stability", "leading eigenvalue"], rows), *self.notes]
+        rows = [
+            [
+                e.kind,
+                *map(np.sum, e.state.values()),
+                e._verdict,
+                *e.eigenvalues[:1].tolist(),
+                *[None] * (not e.eigenvalues.size),
+            ]
+            for e in self
+        ]
+        return [
+            heading,
+            Table(["kind", *self.model.compartments, "stability", "leading eigenvalue"], rows),
+            *self.notes,
+        ]
 
 
-def equilibria(model: Model, *, at: float | None = None, method: str = "auto", time_limit: float = 5.0) -> Equilibria:
+def equilibria(
+    model: Model, *, at: float | None = None, method: str = "auto", time_limit: float = 5.0
+) -> Equilibria:
     """The non-negative solutions of dX/dt = 0 that share the initial state's conserved totals.
 
     With rational rates and a small state they are all found by exact algebra, if that ends within
@@ -111,7 +126,9 @@ def equilibria(model: Model, *, at: float | None = None, method: str = "auto", t
 def equilibria_of(dynamics: Dynamics, method: str = "auto", time_limit: float = 5.0) -> Equilibria:
     found = find_equilibria(dynamics, method, time_limit)
     described = tuple(describe(dynamics, y) for y in found.roots)
-    if growing := sorted({name for e in described for name, value in e.state.items() if np.isinf(value).any()}):
+    if growing := sorted(
+        {name for e in described for name, value in e.state.items() if np.isinf(value).any()}
+    ):
         found.notes.append(f"{', '.join(growing)} only counts, and grows for ever where it is shown as inf.")
     return Equilibria(dynamics.model, described, found.method, found.is_complete, tuple(found.notes))
 
@@ -121,7 +138,10 @@ def spectrum(dynamics: Dynamics, y: np.ndarray, jacobian: np.ndarray) -> tuple[n
     infected = dynamics.infected
     if not dynamics.continuum or y[infected].any():
         return dynamics.eigenvalues(jacobian), 0
-    parts = [sorted_eigenvalues(jacobian[np.ix_(infected, infected)]), dynamics.eigenvalues(jacobian, ~infected)]
+    parts = [
+        sorted_eigenvalues(jacobian[np.ix_(infected, infected)]),
+        dynamics.eigenvalues(jacobian, ~infected),
+    ]
     return np.sort_complex(np.concatenate(parts))[::-1], dynamics.continuum
 
 
@@ -139,4 +159,11 @@ def describe(dynamics: Dynamics, y: np.ndarray) -> Equilibrium:
     else:
         classification = "focus" if turning.any() else "node"
     eigenvalues = np.sort_complex(np.append(eigenvalues, np.zeros(zeros)))[::-1]
-    return Equilibrium(dynamics.kind(y), dynamics.state(y), bool(decaying.all()), classification, eigenvalues, dynamics.whole_jacobian(y))
+    return Equilibrium(
+        dynamics.kind(y),
+        dynamics.state(y),
+        bool(decaying.all()),
+        classification,
+        eigenvalues,
+        dynamics.whole_jacobian(y),
+    )

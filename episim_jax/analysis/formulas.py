@@ -47,18 +47,28 @@ class Formulas(Result):
     controls: Any = None
 
     def _rows(self) -> list[tuple[str, str]]:
-        templates = {"odes": "d{}/dt", "adjoints": "d{}/dt", "disease_free": "disease-free {}", "sensitivity": "index of {}"}
+        templates = {
+            "odes": "d{}/dt",
+            "adjoints": "d{}/dt",
+            "disease_free": "disease-free {}",
+            "sensitivity": "index of {}",
+        }
         rows = []
         for key in self.latex:
             formula = getattr(self, key)
             if isinstance(formula, dict):
-                rows += [(templates.get(key, "{}*").format(name), str(value)) for name, value in formula.items()]
+                rows += [
+                    (templates.get(key, "{}*").format(name), str(value)) for name, value in formula.items()
+                ]
             else:
                 rows.append((key, str(formula.as_expr() if key == "endemic_polynomial" else formula)))
         return rows + [(str(symbol), f"{total}, a constant total") for symbol, total in self.totals.items()]
 
     def _blocks(self) -> Sequence[Block]:
-        return [Table(["quantity", "formula"], self._rows()), *(f"No {key}: {why}." for key, why in self.missing.items())]
+        return [
+            Table(["quantity", "formula"], self._rows()),
+            *(f"No {key}: {why}." for key, why in self.missing.items()),
+        ]
 
 
 def formulas(
@@ -81,7 +91,10 @@ def formulas(
 
     require_text(require_model(model), "deriving formulas")
     control, remaining = model._structure.control, positive_number("time_limit", time_limit)
-    wanted = [one_of("formula", key, STEADY + OPTIMAL) for key in read_list(STEADY + OPTIMAL * bool(control) if only is None else only)]
+    wanted = [
+        one_of("formula", key, STEADY + OPTIMAL)
+        for key in read_list(STEADY + OPTIMAL * bool(control) if only is None else only)
+    ]
     if len(model._structure.labels) > MOST_ENTRIES:
         raise InputError(f"formulas are derived for up to {MOST_ENTRIES} compartments, counting groups")
     if changes_in_time(model) and not set(wanted).isdisjoint(STEADY):
@@ -107,9 +120,15 @@ def formulas(
 
     def optimal(probed: Any) -> dict[str, tuple[Any, str]]:
         result = hamiltonian.conditions(model, control, probed)  # type: ignore[arg-type]
-        rules = {u: result.stationary.get(u, sp.Eq(slope, 0, evaluate=False)) for u, slope in result.slopes.items()}
+        rules = {
+            u: result.stationary.get(u, sp.Eq(slope, 0, evaluate=False)) for u, slope in result.slopes.items()
+        }
         formulas, texts = (result.hamiltonian, result.adjoints, rules), write_up.pontryagin(model, result)
-        return {key: (formula, texts[key]) for key, formula in zip(OPTIMAL, formulas, strict=True) if key in wanted}
+        return {
+            key: (formula, texts[key])
+            for key, formula in zip(OPTIMAL, formulas, strict=True)
+            if key in wanted
+        }
 
     totals = {}
     if keys := [key for key in STEADY if key in wanted]:

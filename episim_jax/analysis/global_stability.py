@@ -42,13 +42,18 @@ class GlobalStability(Result):
 
     def _blocks(self) -> Sequence[Block]:
         parts = (*self.attractors, *self.checks.values())
-        heading = f"Numerical evidence, not proof, from {len(self.basins)} starts in {self.region}. {self.verdict}"
+        heading = (
+            f"Numerical evidence, not proof, from {len(self.basins)} starts in {self.region}. {self.verdict}"
+        )
         return [heading, *(block for part in parts for block in part._blocks())]
 
     def to_pandas(self) -> Any:
         import pandas as pd
 
-        table = Table(["check", "holds", "detail", "counterexample"], [list(vars(c).values()) for c in self.checks.values()])
+        table = Table(
+            ["check", "holds", "detail", "counterexample"],
+            [list(vars(c).values()) for c in self.checks.values()],
+        )
         return pd.DataFrame(table.rows, columns=table.header)
 
 
@@ -83,11 +88,15 @@ def global_stability(
     space = Region(dynamics, list(steady), box)
     origins = space.sample(whole_number("starts", starts), rng)
     # A Jacobian at each point has to fit in memory.
-    cloud = space.sample(min(whole_number("points", points, 16), 2 * 10**7 // len(dynamics.start) ** 2 + 16), rng, list(steady))
+    cloud = space.sample(
+        min(whole_number("points", points, 16), 2 * 10**7 // len(dynamics.start) ** 2 + 16), rng, list(steady)
+    )
 
     labels, targets, is_growing = fates(dynamics, found, origins)
     reached = sorted(set(labels) - {UNSETTLED})
-    attractors = tuple(summarise(dynamics, targets[index], float(np.mean(labels == index))) for index in reached)
+    attractors = tuple(
+        summarise(dynamics, targets[index], float(np.mean(labels == index))) for index in reached
+    )
     core = arguments.Core(dynamics, cloud)
     checks = {
         "positivity": arguments.positivity(dynamics, cloud),
@@ -96,7 +105,9 @@ def global_stability(
         if lyapunov_function
         else arguments.linear_lyapunov(dynamics, space, cloud),
         "dulac": arguments.dulac(core, dulac_function, cloud, steady[-1] if len(steady) else dynamics.start),
-        "li_muldowney": arguments.li_muldowney(core, steady, origins[:31], 20 * relaxation_time(dynamics, found)),
+        "li_muldowney": arguments.li_muldowney(
+            core, steady, origins[:31], 20 * relaxation_time(dynamics, found)
+        ),
     }
     columns = dynamics.embed(origins).reshape(len(origins), -1, *dynamics.structure.shape).swapaxes(0, 1)
     return GlobalStability(
@@ -119,9 +130,13 @@ def _read(model: Model, name: str, text: str | None) -> Expression | None:
     return function
 
 
-def _boundedness(dynamics: Dynamics, origins: np.ndarray, labels: np.ndarray, is_growing: np.ndarray) -> Check:
+def _boundedness(
+    dynamics: Dynamics, origins: np.ndarray, labels: np.ndarray, is_growing: np.ndarray
+) -> Check:
     if is_growing.any():
-        return arguments.failure(dynamics, "Boundedness", "The population keeps growing from here.", origins[np.argmax(is_growing)])
+        return arguments.failure(
+            dynamics, "Boundedness", "The population keeps growing from here.", origins[np.argmax(is_growing)]
+        )
     if (labels == UNSETTLED).all():
         return Check("Boundedness", None, "No trajectory settled, and none was seen to keep growing.")
     return Check("Boundedness", True, f"None of {len(origins)} trajectories kept growing.")

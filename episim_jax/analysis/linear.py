@@ -23,7 +23,11 @@ def invert(matrix: Matrix) -> tuple[Matrix, Array]:
         row = table[pivot] / column[pivot]
         table = jnp.where((rows == pivot)[:, None], row[None, :], table - jnp.outer(column, row))
         swaps = jnp.sum(is_unused & (rows < pivot))
-        return (table, is_unused & (rows != pivot), jnp.where(swaps % 2, -sign, sign) * jnp.sign(column[pivot])), pivot
+        return (
+            table,
+            is_unused & (rows != pivot),
+            jnp.where(swaps % 2, -sign, sign) * jnp.sign(column[pivot]),
+        ), pivot
 
     start = (jnp.concatenate([matrix, jnp.eye(n)], axis=1), jnp.ones(n, dtype=bool), jnp.ones(()))
     (table, _, sign), pivots = jax.lax.scan(eliminate, start, rows)
@@ -64,6 +68,8 @@ def left_null_projector(matrix: Float[Array, "n m"], tolerance: float) -> Matrix
             right_inverse + jnp.outer(recipe, direction),
         ), None
 
-    (projector, _, _, right_inverse), _ = jax.lax.scan(deflate, (jnp.eye(n), fixed, jnp.eye(m), jnp.zeros((m, n))), length=n)
+    (projector, _, _, right_inverse), _ = jax.lax.scan(
+        deflate, (jnp.eye(n), fixed, jnp.eye(m), jnp.zeros((m, n))), length=n
+    )
     projector = jnp.where(jnp.abs(projector) < tolerance, 0.0, projector)
     return projector - projector @ (matrix - fixed) @ right_inverse

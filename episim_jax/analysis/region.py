@@ -12,42 +12,44 @@ from episim_jax.model.sections import read_range
 from episim_jax.model.system import mask
 
 
-def populations(dynamics: Dynamics) -> list[np.ndarray]:
-    """Masks of the sets of compartments that flows connect, such as hosts and vectors."""
-    sets = [{name} for name in dynamics.structure.compartments]
-    for flow in dynamics.structure.flows:
-        touched = [names for names in sets if not names.isdisjoint(flow.changes)]
-        sets = [names for names in sets if names not in touched] + [set().union(*touched)]
-    masks = (mask(dynamics.structure, names)[dynamics.free] for names in sets)
-    return sorted((members for members in masks if members.any()), key=np.argmax)
-
-
 class Region:
     """By default, each population's total is at most its largest at an equilibrium or at the start.
 
     Conserved totals keep their values, and `box` narrows or replaces the rest with (low, high) by name.
     """
 
-    def __init__(self, dynamics: Dynamics, equilibria: Sequence[np.ndarray], box: Mapping[str, Any] | None) -> None:
-        self.dynamics, self.members = dynamics, populations(dynamics)
-        self.totals = [max(y[m].sum() for y in (*equilibria, dynamics.start)) or dynamics.size for m in self.members]
+    def __init__(
+        self, dynamics: Dynamics, equilibria: Sequence[np.ndarray], box: Mapping[str, Any] | None
+    ) -> None:
+        masks = (mask(dynamics.structure, names)[dynamics.free] for names in dynamics.structure.populations)
+        self.dynamics, self.members = dynamics, [members for members in masks if members.any()]
+        self.totals = [
+            max(y[m].sum() for y in (*equilibria, dynamics.start)) or dynamics.size for m in self.members
+        ]
         self.low = np.zeros(len(dynamics.start))
         self.high = sum(total * members for total, members in zip(self.totals, self.members, strict=True))
         self.is_boxed = np.zeros(len(self.low), dtype=bool)
         for name, ends in (box or {}).items():
             with located(f"region: {name}"):
-                chosen = mask(dynamics.structure, [one_of("compartment", name, dynamics.model.compartments)])[dynamics.free]
+                chosen = mask(dynamics.structure, [one_of("compartment", name, dynamics.model.compartments)])[
+                    dynamics.free
+                ]
                 self.low[chosen], self.high[chosen] = read_range(ends)
                 self.is_boxed |= chosen
 
     def __str__(self) -> str:
-        names = np.repeat(self.dynamics.structure.compartments, self.dynamics.structure.width)[self.dynamics.free]
+        names = np.repeat(self.dynamics.structure.compartments, self.dynamics.structure.width)[
+            self.dynamics.free
+        ]
         parts = []
         for members, total in zip(self.members, self.totals, strict=True):
             if not self.is_boxed[members].any():
                 relation = "=" if self.is_conserved(members) else "<="
                 parts.append(f"{' + '.join(dict.fromkeys(names[members]))} {relation} {cell(total)}")
-        boxed = sum((members for members in self.members if self.is_boxed[members].any()), np.zeros(len(names))) > 0
+        boxed = (
+            sum((members for members in self.members if self.is_boxed[members].any()), np.zeros(len(names)))
+            > 0
+        )
         parts += [f"{cell(self.low[i])} <= {names[i]} <= {cell(self.high[i])}" for i in np.flatnonzero(boxed)]
         return ", ".join(dict.fromkeys(parts))
 
@@ -69,14 +71,18 @@ class Region:
     def contains(self, points: np.ndarray) -> np.ndarray:
         inside = np.all((points >= self.low) & (points <= self.high * (1 + 1e-12)), axis=-1)
         for members, total in zip(self.members, self.totals, strict=True):
-            inside &= self.is_boxed[members].any() | (points[..., members].sum(axis=-1) <= total * (1 + 1e-12))
+            inside &= self.is_boxed[members].any() | (
+                points[..., members].sum(axis=-1) <= total * (1 + 1e-12)
+            )
         return inside
 
     def sample(self, count: int, rng: np.random.Generator, near: Sequence[np.ndarray] = ()) -> np.ndarray:
         """Interior points: half even, half crowded toward the faces, and more around those in `near`."""
         size, width = 2 * count, len(self.low)
         crowding = np.where(np.arange(size) % 2, 0.0, 5.0)[:, None]
-        weights = rng.exponential(size=(size, width + 1)) * 10 ** (-crowding * rng.random((size, width + 1)) ** 2)
+        weights = rng.exponential(size=(size, width + 1)) * 10 ** (
+            -crowding * rng.random((size, width + 1)) ** 2
+        )
         points = self.low + (self.high - self.low) * rng.random((size, width)) ** (1 + crowding)
         for members, total in zip(self.members, self.totals, strict=True):
             if not self.is_boxed[members].any():

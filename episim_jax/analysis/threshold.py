@@ -79,8 +79,12 @@ def threshold_at(model: Model, x: Vector, per_head: bool = False) -> Threshold:
     infected = mask(structure, structure.infected)
 
     def parts(y: Vector) -> tuple[Vector, Vector]:
-        scope = (_PerHead if per_head else Scope)(model, known=unflatten(structure, jnp.where(infected, spread(y, infected), x)))
-        return flatten(structure, scope.new_infections())[infected], flatten(structure, scope.derivative())[infected]
+        scope = (_PerHead if per_head else Scope)(
+            model, known=unflatten(structure, jnp.where(infected, spread(y, infected), x))
+        )
+        return flatten(structure, scope.new_infections())[infected], flatten(structure, scope.derivative())[
+            infected
+        ]
 
     F, jacobian = jax.jacfwd(parts)(x[infected])
     V = F - jacobian
@@ -96,7 +100,7 @@ def threshold_at(model: Model, x: Vector, per_head: bool = False) -> Threshold:
     off_diagonal = V - jnp.diag(jnp.diag(V))
     doubts = jnp.stack([
         jnp.any(parts(0 * x[infected])[1] != 0),
-        jnp.any(F < -noise * jnp.abs(F).max()),
+        jnp.any(-noise * jnp.abs(F).max() > F),
         jnp.any(off_diagonal > noise * jnp.abs(jacobian).max()) | jnp.any(inverse < -noise * jnp.abs(inverse).max()),
     ])  # fmt: skip
     return Threshold(r0 * jnp.where(failure == 0, 1.0, jnp.nan), x, F, V, failure, doubts)

@@ -4,7 +4,7 @@ import collections
 import itertools
 import os
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from typing import Any, TypeVar
@@ -39,14 +39,16 @@ def _execute(task: Callable[[], T], turn: int, dtype: np.dtype) -> T:
 
 def run_chunks(
     tasks: Iterable[Callable[[], T]], dtype: np.dtype, executor: Any = None, threads: int | None = None
-) -> Iterator[T]:
+) -> Generator[T, None, None]:
     """Yield each task's result, in order. Only a few are under way at once, which bounds the memory.
 
     `executor` is anything with `submit`, such as a Dask client. By default it is a pool of threads:
     compiled kernels release the interpreter, and XLA does not spread small loops over cores by itself.
     """
     if executor is not None and not hasattr(executor, "submit"):
-        raise InputError(f"executor must be a Dask Client or a concurrent.futures executor, not {shorten(executor)}")
+        raise InputError(
+            f"executor must be a Dask Client or a concurrent.futures executor, not {shorten(executor)}"
+        )
     workers = local_threads() if threads is None else whole_number("threads", threads)
     options = {}
     if hasattr(executor, "nthreads"):  # Dask would otherwise hash each task to name it
@@ -78,6 +80,8 @@ def progress_bar(label: str, total: int, shown: bool | None) -> Iterator[Callabl
     from rich.progress import MofNCompleteColumn, Progress
 
     columns = (*Progress.get_default_columns(), MofNCompleteColumn())
-    with Progress(*columns, console=Console(stderr=True), transient=shown is None, redirect_stdout=False) as bar:
+    with Progress(
+        *columns, console=Console(stderr=True), transient=shown is None, redirect_stdout=False
+    ) as bar:
         task = bar.add_task(label, total=total)
         yield lambda count: bar.advance(task, count)

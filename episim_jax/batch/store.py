@@ -35,10 +35,14 @@ class Layout(NamedTuple):
 
 def fingerprint(model: Model, *inputs: Any) -> str:
     """A digest of everything that decides the numbers."""
-    keys = {key: value for key, value in declaration(model).items() if key not in ("format", "title", "source")}
+    keys = {
+        key: value for key, value in declaration(model).items() if key not in ("format", "title", "source")
+    }
     parts = [keys, *jax.tree.leaves(model), *inputs]
     if model._structure.has_functions:  # a function has no text, but what it computes does
-        traced = jax.make_jaxpr(lambda t, state: Scope(model, t, state).derivative())(0.0, initial_state(model))
+        traced = jax.make_jaxpr(lambda t, state: Scope(model, t, state).derivative())(
+            0.0, initial_state(model)
+        )
         parts += [str(traced), *map(np.asarray, traced.consts)]
     digest = hashlib.sha256()
     for part in parts:
@@ -94,7 +98,9 @@ class Store:
             group = zarr.open_group(draft, mode="w", attributes=about)
             for name, (dim, values) in layout.coords.items():
                 is_text = values.dtype.kind == "U"
-                group.create_array(name, shape=values.shape, dtype=str if is_text else values.dtype, dimension_names=[dim])[:] = values
+                group.create_array(
+                    name, shape=values.shape, dtype=str if is_text else values.dtype, dimension_names=[dim]
+                )[:] = values
             extra = " ".join(name for name, (dim, _) in layout.coords.items() if name != dim)
             for name, (dims, shape, dtype) in layout.arrays.items():
                 group.create_array(
@@ -114,7 +120,9 @@ class Store:
         """A finished chunk, or None if it is missing or was cut short."""
         *_, marker = self.arrays.values()
         try:
-            return None if (marker[box] == PENDING).any() else {name: x[box] for name, x in self.arrays.items()}
+            return (
+                None if (marker[box] == PENDING).any() else {name: x[box] for name, x in self.arrays.items()}
+            )
         except (ValueError, RuntimeError):
             return None
 

@@ -96,12 +96,17 @@ class Descent:
 
         def merit(controls: Array) -> tuple[Array, tuple[Array, ...]]:
             run: Rollout = problem.roll_out(controls)
-            path, budgets = (jnp.maximum(p + penalty * g, 0.0) ** 2 - p**2 for p, g in ((path_prices, run.path), (budget_prices, run.budgets)))
+            path, budgets = (
+                jnp.maximum(p + penalty * g, 0.0) ** 2 - p**2
+                for p, g in ((path_prices, run.path), (budget_prices, run.budgets))
+            )
             value = run.cost / scale + (jnp.sum(self.weights * path) + jnp.sum(budgets)) / (2 * penalty)
             return value, (run.cost, run.magnitude, run.path, run.budgets)
 
         by_step, gather_gradient = jax.vjp(lambda z: problem.controls(z)[problem.grid.interval], z)
-        (value, details), gradient = as_one_kernel(jax.value_and_grad(merit, has_aux=True), self.fuse)(by_step)
+        (value, details), gradient = as_one_kernel(jax.value_and_grad(merit, has_aux=True), self.fuse)(
+            by_step
+        )
         # Per unit of time, so that the number of intervals does not change its size.
         return Value(z, value, gather_gradient(gradient)[0] * len(z), *details)
 
@@ -110,7 +115,9 @@ class Descent:
         problem = self.problem
 
         def running_cost(z: Array) -> Array:
-            state = jax.tree.map(lambda x: x + 0.01 * jnp.max(jnp.stack(list(problem.start.values()))), problem.start)
+            state = jax.tree.map(
+                lambda x: x + 0.01 * jnp.max(jnp.stack(list(problem.start.values()))), problem.start
+            )
             return problem.field(0.0, 0.0, state, problem.controls(z))[1][0] * problem.numbers.horizon / scale
 
         second = jnp.diag(jax.hessian(running_cost)(jnp.full(start.z.shape[1], 0.5)))
@@ -121,7 +128,9 @@ class Descent:
     def run(self, z: Controls, tolerance: Array, max_iterations: Array) -> Outcome:
         shapes = jax.eval_shape(self.problem.roll_out, self.problem.controls(z)[self.problem.grid.interval])
         is_constrained = bool(shapes.path.size or shapes.budgets.size)
-        multipliers = Multipliers(jnp.zeros(shapes.path.shape), jnp.zeros(shapes.budgets.shape), jnp.array(10.0))
+        multipliers = Multipliers(
+            jnp.zeros(shapes.path.shape), jnp.zeros(shapes.budgets.shape), jnp.array(10.0)
+        )
         raw = self.evaluate(z, multipliers._replace(penalty=jnp.array(1e-100)), jnp.ones(()))
         scale = cost_scale(raw.gradient, raw.magnitude)
         first = raw._replace(merit=raw.merit / scale, gradient=raw.gradient / scale)
@@ -133,12 +142,28 @@ class Descent:
         def iterate(loop: _Loop) -> _Loop:
             # With the subproblem solved, this turn prices the constraints anew in place of taking a step.
             reprices = is_constrained & ((residual(loop.now) <= loop.tolerance) | (loop.failures >= 2))
-            loop = jax.lax.cond(reprices, _reprice, lambda loop, _: loop, loop, tolerance) if is_constrained else loop
+            loop = (
+                jax.lax.cond(reprices, _reprice, lambda loop, _: loop, loop, tolerance)
+                if is_constrained
+                else loop
+            )
             reprices |= is_constrained & (loop.count == 0)
             now, memory, has_moved = self.step(loop, curvature, scale, reprices)
-            memory = jax.tree.map(lambda fresh, old: jnp.where(reprices | ~has_moved, fresh, old), self.optimiser.init(now.z), memory) if self.searches else memory
+            memory = (
+                jax.tree.map(
+                    lambda fresh, old: jnp.where(reprices | ~has_moved, fresh, old),
+                    self.optimiser.init(now.z),
+                    memory,
+                )
+                if self.searches
+                else memory
+            )
             failures = jnp.where(has_moved | reprices, 0, loop.failures + 1)
-            is_better = jnp.where(loop.best.excess > FEASIBLE, now.excess < loop.best.excess, (now.excess <= FEASIBLE) & (now.cost < loop.best.cost))
+            is_better = jnp.where(
+                loop.best.excess > FEASIBLE,
+                now.excess < loop.best.excess,
+                (now.excess <= FEASIBLE) & (now.cost < loop.best.cost),
+            )
             best = jax.tree.map(lambda new, old: jnp.where(is_better, new, old), now, loop.best)
 
             is_settled = _complementarity(now, loop.multipliers) <= FEASIBLE
@@ -152,16 +177,48 @@ class Descent:
                 [CONVERGED, INFEASIBLE, STALLED, OUT_OF_ITERATIONS],
                 RUNNING,
             )
-            history = loop.history.at[history_slot(loop.count + 1)].set(jnp.stack([loop.count + 1.0, now.cost, residual(now)]))
-            return loop._replace(now=now, best=best, memory=memory, failures=failures, count=loop.count + 1, status=status, history=history)
+            history = loop.history.at[history_slot(loop.count + 1)].set(
+                jnp.stack([loop.count + 1.0, now.cost, residual(now)])
+            )
+            return loop._replace(
+                now=now,
+                best=best,
+                memory=memory,
+                failures=failures,
+                count=loop.count + 1,
+                status=status,
+                history=history,
+            )
 
         history = jnp.full((HISTORY, 3), jnp.nan).at[0].set(jnp.stack([0.0, first.cost, residual(first)]))
         zero = jnp.array(0)
-        start = _Loop(first, first, self.optimiser.init(z), multipliers, jnp.maximum(1e-2, tolerance), jnp.array(jnp.inf), zero, zero, zero, history)
+        start = _Loop(
+            first,
+            first,
+            self.optimiser.init(z),
+            multipliers,
+            jnp.maximum(1e-2, tolerance),
+            jnp.array(jnp.inf),
+            zero,
+            zero,
+            zero,
+            history,
+        )
         loop = jax.lax.while_loop(lambda loop: loop.status == RUNNING, iterate, start)
-        chosen = jax.tree.map(lambda now, best: jnp.where(loop.status == CONVERGED, now, best), loop.now, loop.best)
+        chosen = jax.tree.map(
+            lambda now, best: jnp.where(loop.status == CONVERGED, now, best), loop.now, loop.best
+        )
         prices = _prices(chosen, loop.multipliers)
-        return Outcome(chosen.z, chosen.cost, loop.status, loop.count, loop.history, scale, scale * self.weights * prices[0], scale * prices[1])
+        return Outcome(
+            chosen.z,
+            chosen.cost,
+            loop.status,
+            loop.count,
+            loop.history,
+            scale,
+            scale * self.weights * prices[0],
+            scale * prices[1],
+        )
 
     def step(self, loop: _Loop, curvature: Array, scale: Array, stays: Array) -> tuple[Value, Any, Array]:
         """One update, shortened until it lowers the merit. A user's optimiser sets its own step length."""
@@ -184,8 +241,14 @@ class Descent:
             is_finite = jnp.isfinite(trial.merit) & jnp.isfinite(trial.gradient).all()
             return trial, length * shrink, (stays | is_lower | (not self.searches)) & is_finite
 
-        trial, _, is_accepted = jax.lax.while_loop(lambda search: ~search[2] & (search[1] > 1e-12), attempt, (now, jnp.ones(()), jnp.array(False)))
-        return jax.tree.map(lambda new, old: jnp.where(is_accepted, new, old), trial, now), memory, is_accepted
+        trial, _, is_accepted = jax.lax.while_loop(
+            lambda search: ~search[2] & (search[1] > 1e-12), attempt, (now, jnp.ones(()), jnp.array(False))
+        )
+        return (
+            jax.tree.map(lambda new, old: jnp.where(is_accepted, new, old), trial, now),
+            memory,
+            is_accepted,
+        )
 
 
 def _prices(value: Value, multipliers: Multipliers) -> tuple[Array, Array]:
@@ -195,12 +258,21 @@ def _prices(value: Value, multipliers: Multipliers) -> tuple[Array, Array]:
 
 def _complementarity(value: Value, multipliers: Multipliers) -> Array:
     """How far the constraints are from being met, with equality wherever they have a price."""
-    gaps = (jnp.abs(new - old).max(initial=0.0) for new, old in zip(_prices(value, multipliers), multipliers, strict=False))
+    gaps = (
+        jnp.abs(new - old).max(initial=0.0)
+        for new, old in zip(_prices(value, multipliers), multipliers, strict=False)
+    )
     return jnp.maximum(*gaps) / multipliers.penalty
 
 
 def _reprice(loop: _Loop, final_tolerance: Array) -> _Loop:
     excess = _complementarity(loop.now, loop.multipliers)
-    penalty = loop.multipliers.penalty * jnp.where((excess > 0.5 * loop.last_excess) & (excess > FEASIBLE), 5.0, 1.0)
+    penalty = loop.multipliers.penalty * jnp.where(
+        (excess > 0.5 * loop.last_excess) & (excess > FEASIBLE), 5.0, 1.0
+    )
     multipliers = Multipliers(*_prices(loop.now, loop.multipliers), penalty)
-    return loop._replace(multipliers=multipliers, last_excess=excess, tolerance=jnp.maximum(0.3 * loop.tolerance, final_tolerance))
+    return loop._replace(
+        multipliers=multipliers,
+        last_excess=excess,
+        tolerance=jnp.maximum(0.3 * loop.tolerance, final_tolerance),
+    )

@@ -18,11 +18,11 @@ from episim_jax.model import sections
 from episim_jax.model.checks import check_control
 from episim_jax.model.model import Model, require_model
 from episim_jax.model.scope import Scope, initial_state
-from episim_jax.model.system import flatten, unflatten
 from episim_jax.model.values import is_traced, read_list
 from episim_jax.solve.kernels import Fuse, Kernel, can_fuse
+from episim_jax.solve.rates import fastest_rate
 from episim_jax.solve.simulate import check_start
-from episim_jax.solve.tolerances import epsilon
+from episim_jax.solve.tolerances import require_double
 
 MOST_STEPS = 200_000
 AGREEMENT = 2e-7  # between the RK4 cost and the adaptive one, relative to the integral of |cost|
@@ -53,12 +53,16 @@ def optimal_control(
     >>> plan.converged, round(plan.cost, 7), round(plan.uncontrolled_cost, 7)
     (True, 0.0220968, 0.022102)
     """
-    solver = Solver(model, intervals, method, optimiser, starts, seed, tolerance, max_iterations, shared, **problem)
+    solver = Solver(
+        model, intervals, method, optimiser, starts, seed, tolerance, max_iterations, shared, **problem
+    )
     return solver.solve([solver.numbers])[0]
 
 
 @Kernel
-def _optimise(numbers: Numbers, guesses: Array, limits: Any, *, shape: Shape, method: str, optimiser: Any, fuse: Fuse) -> Any:
+def _optimise(
+    numbers: Numbers, guesses: Array, limits: Any, *, shape: Shape, method: str, optimiser: Any, fuse: Fuse
+) -> Any:
     """Every leading axis runs over problems."""
 
     def one_problem(numbers: Numbers, z: Array) -> Any:
@@ -73,17 +77,6 @@ def _optimise(numbers: Numbers, guesses: Array, limits: Any, *, shape: Shape, me
     if len(guesses) > 1:
         return jax.vmap(one_problem)(numbers, guesses)
     return jax.tree.map(lambda x: x[None], one_problem(*jax.tree.map(lambda x: x[0], (numbers, guesses))))
-
-
-@Kernel
-def _jacobians(model: Model, times: Array, states: dict[str, Array]) -> Array:
-    def one_time(t: Array, state: dict[str, Array]) -> Array:
-        def field(x: Array) -> Array:
-            return flatten(model._structure, Scope(model, t, state | unflatten(model._structure, x)).derivative())
-
-        return jax.jacfwd(field)(flatten(model._structure, state))
-
-    return jax.vmap(one_time)(times, states)
 
 
 class Solver:
@@ -103,30 +96,53 @@ class Solver:
         **keys: Any,
     ) -> None:
         declared = require_model(model)._structure.control
-        if is_traced(model) or epsilon() > 1e-10:
-            raise InputError("optimal control runs in 64 bits, outside jit, vmap and grad; see ep.sweep_controls")
+        require_double("optimal control")
+        if is_traced(model):
+            raise InputError("optimal control cannot run under jit, vmap or grad; see ep.sweep_controls")
         keys = {key: value for key, value in keys.items() if value is not None}
         if declared is None and not keys:
             raise InputError("the model has no [control]; add one, or pass horizon=, cost= and bounds=")
         with located("[control]"):
-            control = sections.read_control((sections.write_control(declared) if declared else {}) | keys) if keys else declared
+            control = (
+                sections.read_control((sections.write_control(declared) if declared else {}) | keys)
+                if keys
+                else declared
+            )
             assert control is not None
             check_control(model, control)
         names = [name for name, _, _ in control.bounds]
         common = [one_of("control", name, names) for name in read_list(shared)]
         controls = tuple((name, () if name in common else model._structure.shape) for name in names)
-        self.shape = Shape(controls, control.cost, control.terminal, control.constraints, control.budgets, whole_number("intervals", intervals))
-        low, high = np.repeat([bounds[1:] for bounds in control.bounds], [math.prod(shape) for _, shape in controls], axis=0).T
+        self.shape = Shape(
+            controls,
+            control.cost,
+            control.terminal,
+            control.constraints,
+            control.budgets,
+            whole_number("intervals", intervals),
+        )
+        low, high = np.repeat(
+            [bounds[1:] for bounds in control.bounds], [math.prod(shape) for _, shape in controls], axis=0
+        ).T
         self.numbers = Numbers(model, np.float64(control.horizon), low, high)  # type: ignore[arg-type]
         self.method = one_of("method", method, ("gradient", "forward-backward"))
         if method != "gradient" and (control.constraints or control.budgets or optimiser):
-            raise InputError('the forward-backward sweep takes no constraints, budgets or optimiser; use method="gradient"')
+            raise InputError(
+                'the forward-backward sweep takes no constraints, budgets or optimiser; use method="gradient"'
+            )
         if optimiser is not None and not (hasattr(optimiser, "init") and hasattr(optimiser, "update")):
             raise InputError("optimiser must be an Optax optimiser, such as optax.adam(0.02)")
         if intervals > MOST_STEPS:
             raise InputError(f"intervals is above the limit of {MOST_STEPS:,}")
-        self.optimiser, self.starts, self.seed = optimiser, whole_number("starts", starts), whole_number("seed", seed, 0)
-        self.limits = np.float64(positive_number("tolerance", tolerance)), np.int64(whole_number("max_iterations", max_iterations))
+        self.optimiser, self.starts, self.seed = (
+            optimiser,
+            whole_number("starts", starts),
+            whole_number("seed", seed, 0),
+        )
+        self.limits = (
+            np.float64(positive_number("tolerance", tolerance)),
+            np.int64(whole_number("max_iterations", max_iterations)),
+        )
 
     def guesses(self) -> np.ndarray:
         """The middle of the bounds, then each bound, then random blocks."""
@@ -136,14 +152,12 @@ class Solver:
 
     def substeps(self, problems: Sequence[Numbers], idle: Sequence[Replay]) -> int:
         """Enough RK4 steps in an interval for the fastest rate, with the controls at either bound."""
-        fastest = 0.0
-        for numbers, run in zip(problems, (replayed.trajectory for replayed in idle), strict=True):
-            rows = np.unique(np.linspace(0, self.shape.intervals, 24).round().astype(int))
-            states = dict(zip(numbers.model._structure.variables, np.asarray(run._rows)[rows].swapaxes(0, 1), strict=False))
-            for bound in (numbers.low, numbers.high):
-                held = self.shape.unpack(np.tile(bound, (len(rows), 1)))
-                jacobians = np.nan_to_num(_jacobians(numbers.model, np.asarray(run.times)[rows], states | held), posinf=0, neginf=0)
-                fastest = max(fastest, np.abs(np.linalg.eigvals(jacobians)).max() * float(numbers.horizon))
+        fastest = max(
+            fastest_rate(numbers.model, replayed.trajectory, self.shape.unpack(bound))
+            * float(numbers.horizon)
+            for numbers, replayed in zip(problems, idle, strict=True)
+            for bound in (numbers.low, numbers.high)
+        )
         return 2 ** max(0, math.ceil(math.log2(max(fastest, 1.0) / 0.3 / self.shape.intervals)))
 
     def solve(self, problems: Sequence[Numbers], labels: Sequence[str] = ("",)) -> list[Plan]:
@@ -155,13 +169,25 @@ class Solver:
         substeps, guesses = self.substeps(problems, idle), np.concatenate([self.guesses()] * len(problems))
         batch = jax.tree.map(lambda *leaves: np.repeat(np.stack(leaves), self.starts, axis=0), *problems)
         if substeps * self.shape.intervals > MOST_STEPS:
-            raise SolverError(f"the model is too stiff for this horizon: RK4 would need more than {MOST_STEPS:,} steps")
+            raise SolverError(
+                f"the model is too stiff for this horizon: RK4 would need more than {MOST_STEPS:,} steps"
+            )
         while True:
             shape = dataclasses.replace(self.shape, substeps=substeps)
             results = jax.device_get(
-                _optimise(batch, guesses, self.limits, shape=shape, method=self.method, optimiser=self.optimiser, fuse=can_fuse(self.numbers.model))
+                _optimise(
+                    batch,
+                    guesses,
+                    self.limits,
+                    shape=shape,
+                    method=self.method,
+                    optimiser=self.optimiser,
+                    fuse=can_fuse(self.numbers.model),
+                )
             )
-            checked = [self.check(numbers, results, k * self.starts, idle[k]) for k, numbers in enumerate(problems)]
+            checked = [
+                self.check(numbers, results, k * self.starts, idle[k]) for k, numbers in enumerate(problems)
+            ]
             error = max(error for _, error in checked)
             finer = substeps * 2 ** math.ceil(math.log2(np.clip(1.5 * error**0.25, 2, 8)))
             if error <= 1 or finer * shape.intervals > MOST_STEPS:
@@ -170,7 +196,9 @@ class Solver:
         plans = []
         for (plan, error), label in zip(checked, labels, strict=True):
             if error > 1:
-                message = "The integration steps could not be made fine enough to agree with an adaptive solve."
+                message = (
+                    "The integration steps could not be made fine enough to agree with an adaptive solve."
+                )
                 plan = dataclasses.replace(plan, converged=False, message=message)
             if not np.isfinite(plan.cost):
                 raise InputError("[control]: the cost is not finite within the bounds")
@@ -183,9 +211,13 @@ class Solver:
         check_start(numbers.model, [0.0])
         state = initial_state(numbers.model, np)
         for name, bound in (("lower", numbers.low), ("upper", numbers.high)):
-            value = Scope(numbers.model, known=state | self.shape.unpack(bound), xp=np).evaluate(self.shape.cost)
+            value = Scope(numbers.model, known=state | self.shape.unpack(bound), xp=np).evaluate(
+                self.shape.cost
+            )
             if not np.isfinite(value).all():
-                raise InputError(f"[control]: the cost is not finite: it is {value} at the start, at the {name} bounds")
+                raise InputError(
+                    f"[control]: the cost is not finite: it is {value} at the start, at the {name} bounds"
+                )
 
     def check(self, numbers: Numbers, results: Any, first: int, idle: Replay) -> tuple[Plan, float]:
         """The plan from the best start, and its discretisation error as a multiple of what is allowed."""
@@ -197,7 +229,9 @@ class Solver:
         outcome, found, residual = jax.tree.map(lambda x: x[best], results)
         controls = numbers.low * (1 - outcome.z) + numbers.high * outcome.z
         replayed = replay(numbers, self.shape, controls)
-        error = np.nan_to_num(abs(replayed.cost - outcome.cost) / (AGREEMENT * found.magnitude + 1e-300), nan=1e9)
+        error = np.nan_to_num(
+            abs(replayed.cost - outcome.cost) / (AGREEMENT * found.magnitude + 1e-300), nan=1e9
+        )
         if outcome.status == descent.CONVERGED:
             error = max(error, (found.path.max(initial=0) / OVERSHOOT) ** 2)
         history = outcome.history[np.isfinite(outcome.history[:, 0])]
@@ -223,11 +257,19 @@ class Solver:
     def explain(self, numbers: Numbers, outcome: descent.Outcome, found: pontryagin.Costates) -> str:
         if outcome.status == descent.CONVERGED:
             return f"Converged in {outcome.iterations} iterations."
-        scope = Scope(numbers.model, known=initial_state(numbers.model, np) | self.shape.unpack(numbers.low), xp=np)
-        limits = [c for c in self.shape.constraints for _ in np.ravel(scope.evaluate(c))] + list(self.shape.budgets)
+        scope = Scope(
+            numbers.model, known=initial_state(numbers.model, np) | self.shape.unpack(numbers.low), xp=np
+        )
+        limits = [c for c in self.shape.constraints for _ in np.ravel(scope.evaluate(c))] + list(
+            self.shape.budgets
+        )
         excess = np.concatenate([found.path, found.budgets])
         is_broken = excess.max(initial=0) > descent.FEASIBLE
-        breach = f" '{limits[np.argmax(excess)].text}' is exceeded by {100 * excess.max():.3g}%." if is_broken else ""
+        breach = (
+            f" '{limits[np.argmax(excess)].text}' is exceeded by {100 * excess.max():.3g}%."
+            if is_broken
+            else ""
+        )
         return {
             descent.OUT_OF_ITERATIONS: f"Not converged: the limit of {outcome.iterations} iterations was reached; raise max_iterations.",
             descent.INFEASIBLE: "Not converged: the constraints appear to be infeasible.",

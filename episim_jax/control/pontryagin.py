@@ -27,29 +27,51 @@ class Costates(NamedTuple):
     budgets: Array
 
 
-def costates(problem: Problem, z: Controls, path_prices: Any, budget_prices: Any, fuse: Fuse, curved: bool = False) -> Costates:
+def costates(
+    problem: Problem, z: Controls, path_prices: Any, budget_prices: Any, fuse: Fuse, curved: bool = False
+) -> Costates:
     grid, by_step = problem.grid, z[problem.grid.interval]
 
     def sweep(by_step: Array) -> Any:
         run = problem.roll_out(problem.controls(by_step))
-        prices = jnp.append(1.0, jax.vjp(problem.budget_excess, 0 * run.budgets)[1](budget_prices + 0 * run.budgets)[0])
-        last, final_slope = jax.grad(lambda x, z: problem.terminal(x, problem.controls(z), run.levels[-1]), (0, 1))(run.last, by_step[-1])
+        prices = jnp.append(
+            1.0, jax.vjp(problem.budget_excess, 0 * run.budgets)[1](budget_prices + 0 * run.budgets)[0]
+        )
+        last, final_slope = jax.grad(
+            lambda x, z: problem.terminal(x, problem.controls(z), run.levels[-1]), (0, 1)
+        )(run.last, by_step[-1])
         steps = grid.t, grid.dt, run.before, by_step, run.levels[:-1], path_prices + 0 * run.path
         _, (adjoints, slope, curvature, between) = jax.lax.scan(
-            lambda adjoint, step: _step_back(problem, prices, curved, adjoint, *step), last, steps, reverse=True
+            lambda adjoint, step: _step_back(problem, prices, curved, adjoint, *step),
+            last,
+            steps,
+            reverse=True,
         )
         path = jnp.maximum(run.path, between).max(axis=0)
         return run.cost, run.magnitude, adjoints, last, slope, final_slope, curvature, path, run.budgets
 
-    cost, magnitude, adjoints, last, slope, final_slope, curvature, path, budgets = as_one_kernel(sweep, fuse)(by_step)
+    cost, magnitude, adjoints, last, slope, final_slope, curvature, path, budgets = as_one_kernel(
+        sweep, fuse
+    )(by_step)
     edges = jnp.searchsorted(grid.interval, jnp.arange(len(z)))
     adjoints = jax.tree.map(lambda along, end: jnp.concatenate([along[edges], end[None]]), adjoints, last)
-    slope, curvature = (jax.ops.segment_sum(x, grid.interval, len(z)) for x in (slope.at[-1].add(final_slope), curvature))
+    slope, curvature = (
+        jax.ops.segment_sum(x, grid.interval, len(z)) for x in (slope.at[-1].add(final_slope), curvature)
+    )
     return Costates(cost, magnitude, adjoints, slope, curvature, path, budgets)
 
 
 def _step_back(
-    problem: Problem, prices: Array, curved: bool, adjoint: State, t: Array, dt: Array, before: State, z: Array, levels: Array, path_prices: Array
+    problem: Problem,
+    prices: Array,
+    curved: bool,
+    adjoint: State,
+    t: Array,
+    dt: Array,
+    before: State,
+    z: Array,
+    levels: Array,
+    path_prices: Array,
 ) -> tuple[State, Any]:
     """One RK4 step of the adjoint equations, from the end of a step to its start."""
 
@@ -68,11 +90,15 @@ def _step_back(
     middle, end = problem.rk4(t, t, dt / 2, start, u)[0], problem.step(t, dt, before, u, levels)[0]
     jump, slope = jax.grad(lambda x, z: path_prices @ excess(x, z, t + dt), (0, 1))(end, z)
     adjoint = moved(adjoint, 1.0, jump)
-    curvature = dt * jnp.diag(jax.hessian(hamiltonian, 1)(middle, z, t + dt / 2, adjoint)) if curved else 0 * z
+    curvature = (
+        dt * jnp.diag(jax.hessian(hamiltonian, 1)(middle, z, t + dt / 2, adjoint)) if curved else 0 * z
+    )
 
     if events.watched(problem.model._structure):
         # Where the state itself sets off an event, H alone misses how the event's moment moves.
-        pull_back = jax.vjp(lambda x, z: problem.step(t, dt, x, problem.controls(z), levels)[:2], before, z)[1]
+        pull_back = jax.vjp(lambda x, z: problem.step(t, dt, x, problem.controls(z), levels)[:2], before, z)[
+            1
+        ]
         earlier, direct = pull_back((adjoint, prices))
         return earlier, (earlier, slope + direct, curvature, excess(end, z, t + dt))
 
@@ -91,7 +117,9 @@ def residual(z: Controls, found: Costates, scale: Array) -> Array:
     return descent.projected_gradient(z, found.slope * len(z) / scale)
 
 
-def forward_backward(problem: Problem, z: Controls, tolerance: Array, max_iterations: Array, fuse: Fuse) -> descent.Outcome:
+def forward_backward(
+    problem: Problem, z: Controls, tolerance: Array, max_iterations: Array, fuse: Fuse
+) -> descent.Outcome:
     """The sweep of Lenhart and Workman's textbook: states forward, adjoints back, then minimise H and average.
 
     The weight of the new controls is halved whenever they raise the cost, which stops the usual cycling.
@@ -104,18 +132,46 @@ def forward_backward(problem: Problem, z: Controls, tolerance: Array, max_iterat
         z, found, weight, count, history, _ = loop
         is_convex = found.curvature > 0
         # Newton's step is exact where H is quadratic. Where it is not convex, its least value is at a bound.
-        best = (z - jnp.where(is_convex, found.slope / jnp.where(is_convex, found.curvature, 1.0), jnp.sign(found.slope))).clip(0, 1)
+        best = (
+            z
+            - jnp.where(
+                is_convex, found.slope / jnp.where(is_convex, found.curvature, 1.0), jnp.sign(found.slope)
+            )
+        ).clip(0, 1)
         mixed = z + weight * (best - z)
         mixed = jnp.where((jnp.abs(mixed - best) < tolerance) & ((best == 0) | (best == 1)), best, mixed)
         trial = sweep(mixed)
         is_lower = trial.cost <= found.cost + 1e-10 * found.magnitude
         z, found = jax.tree.map(lambda new, old: jnp.where(is_lower, new, old), (mixed, trial), (z, found))
-        weight, gap = jnp.where(is_lower, jnp.minimum(1.2 * weight, 0.5), weight / 2), residual(z, found, scale)
-        status = jnp.select([gap <= tolerance, weight < 1e-9, count + 1 >= max_iterations], [descent.CONVERGED, descent.STALLED, descent.OUT_OF_ITERATIONS], descent.RUNNING)
-        return z, found, weight, count + 1, history.at[descent.history_slot(count + 1)].set(jnp.stack([count + 1.0, found.cost, gap])), status
+        weight, gap = (
+            jnp.where(is_lower, jnp.minimum(1.2 * weight, 0.5), weight / 2),
+            residual(z, found, scale),
+        )
+        status = jnp.select(
+            [gap <= tolerance, weight < 1e-9, count + 1 >= max_iterations],
+            [descent.CONVERGED, descent.STALLED, descent.OUT_OF_ITERATIONS],
+            descent.RUNNING,
+        )
+        return (
+            z,
+            found,
+            weight,
+            count + 1,
+            history.at[descent.history_slot(count + 1)].set(jnp.stack([count + 1.0, found.cost, gap])),
+            status,
+        )
 
     first = sweep(z)
     scale = descent.cost_scale(first.slope * len(z), first.magnitude)
-    start = z, first, jnp.array(0.5), jnp.array(0), jnp.full((descent.HISTORY, 3), jnp.nan), jnp.array(descent.RUNNING)
-    z, found, _, count, history, status = jax.lax.while_loop(lambda loop: loop[-1] == descent.RUNNING, iterate, start)
+    start = (
+        z,
+        first,
+        jnp.array(0.5),
+        jnp.array(0),
+        jnp.full((descent.HISTORY, 3), jnp.nan),
+        jnp.array(descent.RUNNING),
+    )
+    z, found, _, count, history, status = jax.lax.while_loop(
+        lambda loop: loop[-1] == descent.RUNNING, iterate, start
+    )
     return descent.Outcome(z, found.cost, status, count, history, scale, jnp.zeros(()), jnp.zeros(()))

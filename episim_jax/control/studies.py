@@ -30,10 +30,22 @@ class Strategies(Result):
 
     def _blocks(self) -> Sequence[Block]:
         rows = [
-            [" + ".join(names) or "none", plan.cost, plan.effort, plan.infections_averted, self.icer[names], bool(names) and np.isnan(self.icer[names]), plan.converged]
+            [
+                " + ".join(names) or "none",
+                plan.cost,
+                plan.effort,
+                plan.infections_averted,
+                self.icer[names],
+                bool(names) and np.isnan(self.icer[names]),
+                plan.converged,
+            ]
             for names, plan in self.plans.items()
         ]
-        return [Table(["controls", "cost", "effort", "infections averted", "ICER", "dominated", "converged"], rows)]
+        return [
+            Table(
+                ["controls", "cost", "effort", "infections averted", "ICER", "dominated", "converged"], rows
+            )
+        ]
 
     def to_dict(self) -> dict[str, Any]:
         return plain({"strategies": self.to_pandas().to_dict("records")})
@@ -48,7 +60,10 @@ class Tradeoff(Result):
 
     def _blocks(self) -> Sequence[Block]:
         columns = ("cost", "effort", "infections", "infections_averted", "converged")
-        rows = [[*(x[k] for x in self.inputs.values()), *(getattr(plan, c) for c in columns)] for k, plan in enumerate(self.plans)]
+        rows = [
+            [*(x[k] for x in self.inputs.values()), *(getattr(plan, c) for c in columns)]
+            for k, plan in enumerate(self.plans)
+        ]
         return [Table([*self.inputs, *columns], rows)]
 
 
@@ -67,12 +82,22 @@ def compare_controls(model: Model, **options: Any) -> Strategies:
     if len(names) > MOST_CONTROLS:
         raise InputError(f"subsets are compared for up to {MOST_CONTROLS} controls, not {len(names)}")
     if not model._structure.infections:
-        raise InputError('infections averted needs the infected compartments; list them, as in infected = ["I"]')
+        raise InputError(
+            'infections averted needs the infected compartments; list them, as in infected = ["I"]'
+        )
     subsets = [subset for size in range(len(names) + 1) for subset in itertools.combinations(names, size)]
     owners = np.repeat(names, [int(np.prod(shape)) for _, shape in solver.shape.controls])
     base = solver.numbers
-    problems = [base._replace(high=np.where(np.isin(owners, subset), base.high, base.low)) for subset in subsets]  # type: ignore[arg-type]
-    plans = dict(zip(subsets, solver.solve(problems, [f"With {' + '.join(s) or 'no control'}: " for s in subsets]), strict=True))
+    problems = [
+        base._replace(high=np.where(np.isin(owners, subset), base.high, base.low)) for subset in subsets
+    ]  # type: ignore[arg-type]
+    plans = dict(
+        zip(
+            subsets,
+            solver.solve(problems, [f"With {' + '.join(s) or 'no control'}: " for s in subsets]),
+            strict=True,
+        )
+    )
     plans = dict(sorted(plans.items(), key=lambda item: (bool(item[0]), item[1].infections_averted)))
     points = [(plan.infections_averted * bool(subset), plan.effort) for subset, plan in plans.items()]
     return Strategies(plans, dict(zip(plans, incremental_ratios(points), strict=True)))
@@ -114,5 +139,7 @@ def sweep_controls(model: Model, samples: Mapping[str, Sequence[float]], **optio
             )
             for row in rows
         ]
-    plans = solver.solve([solver.numbers._replace(model=varied) for varied in models], [f"At {cell(row)}: " for row in rows])
+    plans = solver.solve(
+        [solver.numbers._replace(model=varied) for varied in models], [f"At {cell(row)}: " for row in rows]
+    )
     return Tradeoff({name: np.array(values) for name, values in columns.items()}, tuple(plans))

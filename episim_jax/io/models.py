@@ -1,14 +1,19 @@
 """`load` and `save`, and the catalog."""
 
 import os
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
+from episim_jax.display import Result
 from episim_jax.errors import InputError, located, shorten, unknown
 from episim_jax.io.files import PathLike, check_destination, write_text
+from episim_jax.io.results import write_result
+from episim_jax.io.sbml import require_libsbml
 from episim_jax.io.toml import read_toml, write_toml
 from episim_jax.model.model import Model, require_model
 from episim_jax.model.text import decode, read_bytes
+from episim_jax.model.values import read_list
 
 STARTER = Path(__file__).with_name("starter.toml")
 
@@ -33,19 +38,33 @@ def load(source: PathLike, *, infected: Sequence[str] | None = None) -> Model:
     if not path.suffix and not os.path.exists(path):
         raise unknown("catalog model or file", str(source), names)
     with located(str(source)):
-        text = decode(read_bytes(path))
-        keys = read_toml(text, path.parent)
-        if infected is not None:
-            keys["infected"] = [infected] if isinstance(infected, str) else infected
-        return Model(**keys)
+        data = read_bytes(path)
+        declared = re.match(rb"""<\?xml[^>]*encoding=["']((?!utf)[\w-]+)""", data, re.IGNORECASE)
+        text = decode(data, declared[1].decode() if declared else None)
+        listed = (
+            None if infected is None else read_list([infected] if isinstance(infected, str) else infected)
+        )
+        if text.lstrip().startswith("<"):
+            require_libsbml()
+            from episim_jax.io.sbml.reader import read_sbml
+
+            return Model(**read_sbml(text, listed))
+        return Model(**read_toml(text, path.parent) | ({} if listed is None else {"infected": listed}))
 
 
-def save(model: Model, path: PathLike) -> None:
-    """Write a model as TOML (`.toml`) or SBML (`.xml`, `.sbml`), whole or not at all.
+def save(item: Model | Result, path: PathLike) -> None:
+    """Write a model as TOML or SBML (`.xml`), or a result as `.csv`, `.nc` or `.json`: whole, or not at all.
 
     >>> ep.save(ep.load("sir").with_parameters(beta=0.5), "mine.toml")
     >>> float(ep.load("mine.toml").parameters["beta"])
     0.5
     """
-    check_destination(path, ("toml",))
-    write_text(path, write_toml(require_model(model)))
+    if isinstance(item, Result):
+        write_result(item, path)
+    elif check_destination(path, ("toml", "xml", "sbml")) == "toml":
+        write_text(path, write_toml(require_model(item)))
+    else:
+        require_libsbml()
+        from episim_jax.io.sbml.writer import write_sbml
+
+        write_text(path, write_sbml(require_model(item)))

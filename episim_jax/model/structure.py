@@ -29,7 +29,9 @@ class Flow:
         for sign, side in ((-1, self.sources), (1, self.targets)):
             for name, count in side:
                 net[name] = net.get(name, 0.0) + sign * count
-        return {name: int(change) if change.is_integer() else change for name, change in net.items() if change}
+        return {
+            name: int(change) if change.is_integer() else change for name, change in net.items() if change
+        }
 
     @property
     def losses(self) -> list[str]:
@@ -42,7 +44,9 @@ class Flow:
     @property
     def arrow(self) -> str:
         def written(side: Side) -> str:
-            return " + ".join(name if n == 1 else f"{n!r}".removesuffix(".0") + f" {name}" for name, n in side)
+            return " + ".join(
+                name if n == 1 else f"{n!r}".removesuffix(".0") + f" {name}" for name, n in side
+            )
 
         return f"{written(self.sources)} -> {written(self.targets)}".strip()
 
@@ -135,7 +139,9 @@ class Structure:
             return tuple(flow for flow in self.flows if flow.name in self.listed_infections)
         infected = set(self.infected)
         return tuple(
-            flow for flow in self.flows if infected.intersection(flow.gains) and infected.isdisjoint(flow.losses)
+            flow
+            for flow in self.flows
+            if infected.intersection(flow.gains) and infected.isdisjoint(flow.losses)
         )
 
     @cached_property
@@ -144,6 +150,16 @@ class Structure:
         active = self.reach(flow.name for flow in self.flows) | set(self.infected)
         active.update(name for flow in self.flows for name in flow.losses)
         return tuple(name for name in self.compartments if name not in active)
+
+    @cached_property
+    def populations(self) -> list[tuple[str, ...]]:
+        """The sets of compartments that flows connect, such as hosts and vectors."""
+        sets = [{name} for name in self.compartments]
+        for flow in self.flows:
+            touched = [names for names in sets if not names.isdisjoint(flow.changes)]
+            sets = [names for names in sets if names.isdisjoint(flow.changes)] + [set().union(*touched)]
+        ordered = (tuple(name for name in self.compartments if name in names) for names in sets)
+        return sorted(ordered, key=lambda names: self.compartments.index(names[0]))
 
     @cached_property
     def has_functions(self) -> bool:

@@ -75,7 +75,9 @@ def split_label(model: Model, label: str) -> tuple[str, int | None]:
     structure = model._structure
     name, bracket, group = str(label).partition("[")
     if name in structure.names and name not in structure.parameters + structure.compartments:
-        raise InputError(f"'{name}' is a {structure.names[name]}; only parameters and initial values can vary")
+        raise InputError(
+            f"'{name}' is a {structure.names[name]}; only parameters and initial values can vary"
+        )
     one_of("parameter or compartment", name, structure.parameters + structure.compartments)
     if not bracket:
         return name, None
@@ -96,5 +98,7 @@ def vary(model: Model, numbers: Mapping[str, Any]) -> Model:
     for label, (name, group) in places.items():
         if group is not None:
             others = model.parameters[name] if name in model.parameters else model.initial[name]
-            model = assign(model, {name: jnp.where(np.arange(len(model.groups)) == group, numbers[label], others)})
+            model = assign(
+                model, {name: jnp.where(np.arange(len(model.groups)) == group, numbers[label], others)}
+            )
     return model

@@ -36,7 +36,9 @@ def _compiler_options(is_hot: bool, fuse: bool) -> dict[str, Any]:
     if platform() != "cpu":
         return {}
     # XLA otherwise keeps to 256-bit vectors. Its older emitters, where they remain, compile in half the time.
-    wanted: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512} if is_hot else {"xla_cpu_use_fusion_emitters": False}
+    wanted: dict[str, Any] = (
+        {"xla_cpu_prefer_vector_width": 512} if is_hot else {"xla_cpu_use_fusion_emitters": False}
+    )
     if fuse:  # a single routine can call neither library fusions nor a thread pool
         wanted |= {"xla_cpu_experimental_ynn_fusion_type": "", "xla_cpu_multi_thread_eigen": False}
     return {option: value for option, value in wanted.items() if _is_known(option, value)}
@@ -61,7 +63,9 @@ class Kernel:
     is_hot = False
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        keywords = [p.name for p in inspect.signature(function).parameters.values() if p.kind is p.KEYWORD_ONLY]
+        keywords = [
+            p.name for p in inspect.signature(function).parameters.values() if p.kind is p.KEYWORD_ONLY
+        ]
         self.jit = functools.partial(jax.jit, function, static_argnames=set(keywords) - {"fuse"})
         self.unfused = {"fuse": None} if "fuse" in keywords else {}
         self.nested = self.jit()
@@ -102,7 +106,11 @@ def as_one_kernel(function: Callable[..., T], fuse: Fuse) -> Callable[..., T]:
         return function
 
     def opaque(x: jax.Array) -> jax.Array:
-        return x * fuse.astype(x.dtype) if jnp.issubdtype(x.dtype, jnp.floating) else x ^ (fuse - 1).astype(x.dtype)
+        return (
+            x * fuse.astype(x.dtype)
+            if jnp.issubdtype(x.dtype, jnp.floating)
+            else x ^ (fuse - 1).astype(x.dtype)
+        )
 
     def fused(*args: Any) -> T:
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
@@ -127,4 +135,7 @@ def stored(tree: T, fuse: Fuse) -> T:
     Its CPU backend duplicates cheap arithmetic but never a division, so this divides by a 1 that is known
     only at run time, which is exact. `optimization_barrier` has no such effect in JAX 0.10.
     """
-    return tree if fuse is None else jax.tree.map(lambda value: value / fuse.astype(value.dtype), tree)
+    if fuse is None:
+        return tree
+    # A divisor that is plainly one number for all lanes would be folded into the factors before it.
+    return jax.tree.map(lambda x: x / jnp.where(x == x, fuse.astype(x.dtype), x), tree)

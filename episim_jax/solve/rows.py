@@ -34,8 +34,12 @@ def in_blocks(kernel: Callable[[Columns, np.int32], Any], columns: Columns, capa
         count = min(capacity, total - start)
         block = {name: column[start : start + count] for name, column in columns.items()}
         if count < capacity:
-            block = {name: np.pad(column, (0, capacity - count), "edge") for name, column in block.items()}
-        parts.append(jax.tree.map(lambda x, count=count: np.asarray(x)[:count], kernel(block, np.int32(count))))
+            block = {
+                name: column[np.minimum(np.arange(capacity), count - 1)] for name, column in block.items()
+            }
+        parts.append(
+            jax.tree.map(lambda x, count=count: np.asarray(x)[:count], kernel(block, np.int32(count)))
+        )
     return jax.tree.map(lambda *pieces: np.concatenate(pieces), *parts)
 
 
@@ -52,7 +56,9 @@ def solve_table(
     def run(rows: Any, plan: lanes.Plan, limits: lanes.Limits) -> Any:
         chosen = {name: column[rows] for name, column in columns.items()}
         return in_blocks(
-            lambda block, count: lanes.solve_rows(model, block, count, limits, plan=plan, fuse=can_fuse(model) and not plan.stiff),
+            lambda block, count: lanes.solve_rows(
+                model, block, count, limits, plan=plan, fuse=can_fuse(model) and not plan.stiff
+            ),
             chosen,
             max(plan.lanes, 16) if plan.stiff else capacity,
         )

@@ -39,3 +39,8 @@ def read_tolerances(rtol: Any, atol: Any, defaults: tuple[float, float], dtype: 
     if atol < np.finfo(dtype).tiny:
         raise InputError(f"atol={atol:g} is zero in {dtype}")
     return rtol, atol
+
+
+def require_double(purpose: str) -> None:
+    if read_dtype() != np.float64:
+        raise InputError(f"{purpose} needs 64-bit numbers; leave JAX_ENABLE_X64 unset")

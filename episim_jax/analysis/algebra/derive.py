@@ -17,7 +17,10 @@ from episim_jax.model.system import mask
 
 def value_at(formula: Any, numbers: Mapping[sp.Symbol, Any]) -> np.ndarray:
     """A formula, or a matrix or list of them, as complex numbers. What does not evaluate is NaN."""
-    exact = {symbol: sp.Float(value.real, 30) + sp.I * value.imag if value else sp.S.Zero for symbol, value in numbers.items()}
+    exact = {
+        symbol: sp.Float(value.real, 30) + sp.I * value.imag if value else sp.S.Zero
+        for symbol, value in numbers.items()
+    }
 
     def one(entry: Any) -> complex:
         try:
@@ -49,7 +52,9 @@ class Derivation:
 
     def __init__(self, dynamics: Dynamics, endemic: list[np.ndarray], indices: Mapping[str, Any]) -> None:
         self.dynamics, self.endemic, self.indices = dynamics, endemic, indices
-        self.probe = dynamics.start + dynamics.size * np.random.default_rng(0).uniform(0.05, 0.3, len(dynamics.start))
+        self.probe = dynamics.start + dynamics.size * np.random.default_rng(0).uniform(
+            0.05, 0.3, len(dynamics.start)
+        )
         self.linearised = dynamics.linearise(self.probe)
         self.whole_jacobian = dynamics.whole_jacobian(self.probe)
         self.laws = dynamics.laws(), dynamics.laws(~dynamics.infected)
@@ -86,7 +91,11 @@ class Derivation:
         equations = []
         for law in exact_laws(basis, odes):
             total, value = dot(law, self.free(self.scope.state)), float(np.array(law, dtype=float) @ y)
-            named = (s for s, (known, v) in self.totals.items() if total in (known, known.xreplace(self.no_infection)) and np.isclose(v, value))
+            named = (
+                s
+                for s, (known, v) in self.totals.items()
+                if total in (known, known.xreplace(self.no_infection)) and np.isclose(v, value)
+            )
             symbol = next(named, None)
             if symbol is None and value:
                 taken = [*self.dynamics.structure.names, *map(str, self.totals)]
@@ -100,7 +109,9 @@ class Derivation:
     def no_infection(self) -> dict[sp.Symbol, sp.Expr]:
         if not self.dynamics.infected.any():
             raise NoClosedForm("the model names no infected compartments")
-        return dict.fromkeys(itertools.compress(self.free(self.scope.state), self.dynamics.infected), sp.S.Zero)
+        return dict.fromkeys(
+            itertools.compress(self.free(self.scope.state), self.dynamics.infected), sp.S.Zero
+        )
 
     @functools.cached_property
     def disease_free(self) -> dict[sp.Symbol, sp.Expr]:
@@ -109,11 +120,16 @@ class Derivation:
             raise NoClosedForm("there is no disease-free equilibrium")
         symbols = self.free(self.scope.state)
         unknowns = [symbol for symbol in symbols if symbol not in self.no_infection]
-        self.conservation(self.laws[0], self.free(self.odes.values()), self.dynamics.start)  # names them first
+        self.conservation(
+            self.laws[0], self.free(self.odes.values()), self.dynamics.start
+        )  # names them first
         system = PolynomialSystem([*odes, *self.conservation(self.laws[1], odes, self.rest)], unknowns)
         expected = dict(zip(symbols, self.rest, strict=True))
         for chain in system.chains():
-            if len(chain.links) == len(unknowns) and (solved := self.solve(system, chain, expected)) is not None:
+            if (
+                len(chain.links) == len(unknowns)
+                and (solved := self.solve(system, chain, expected)) is not None
+            ):
                 return {symbol: (self.no_infection | solved)[symbol] for symbol in symbols}
         raise NoClosedForm("no solution in square roots matches the numerical state")
 
@@ -123,7 +139,9 @@ class Derivation:
         for index, polynomial in reversed(chain.links):
             symbol = system.ring.symbols[index]
             roots = _radicals(polynomial.as_expr().xreplace(solved), symbol)
-            matching = [r for r in roots if agrees(value_at(r, self.numbers), expected[symbol], self.dynamics.size)]
+            matching = [
+                r for r in roots if agrees(value_at(r, self.numbers), expected[symbol], self.dynamics.size)
+            ]
             if not matching:
                 return None
             solved[symbol] = tidy(matching[0])
@@ -161,9 +179,14 @@ class Derivation:
         restore = {dummy: formula for formula, dummy in aliases.items()}
         rows = [i for i in range(F.rows) if any(F.row(i))]
         matrix = (F * V.inv(method="LU")).extract(rows, rows).applyfunc(tidy) if rows else sp.zeros(1)
-        radii = [self.radius(matrix.extract(block, block), restore) for block in matrix.strongly_connected_components()]
+        radii = [
+            self.radius(matrix.extract(block, block), restore)
+            for block in matrix.strongly_connected_components()
+        ]
         radii = list(dict.fromkeys(radius for radius in radii if radius != 0)) or [sp.S.Zero]
-        return confirm(sp.Max(*radii, evaluate=False) if len(radii) > 1 else radii[0], self.numbers, self.dynamics.r0)
+        return confirm(
+            sp.Max(*radii, evaluate=False) if len(radii) > 1 else radii[0], self.numbers, self.dynamics.r0
+        )
 
     def radius(self, block: sp.Matrix, restore: dict[sp.Expr, sp.Expr]) -> sp.Expr:
         if block.rows == 1:
@@ -185,12 +208,16 @@ class Derivation:
         r0 = max(strains, key=lambda formula: value_at(formula, self.numbers).real)
         indices = {}
         for name, expected in self.indices.items():
-            if any(name in formula.names for _, formula in self.dynamics.structure.initial) and r0.has(*self.totals):
+            if any(name in formula.names for _, formula in self.dynamics.structure.initial) and r0.has(
+                *self.totals
+            ):
                 continue  # it also acts through a conserved total, which the formula holds fixed
             for symbol, value in zip(np.ravel(self.scope[name]), np.ravel(expected), strict=True):
                 if r0.has(symbol):
                     index = symbol * _log_derivative(r0, symbol)
-                    indices[symbol] = confirm(min(tidy(index), index, key=sp.count_ops), self.numbers, value, 1.0)
+                    indices[symbol] = confirm(
+                        min(tidy(index), index, key=sp.count_ops), self.numbers, value, 1.0
+                    )
         return indices
 
     @functools.cached_property
@@ -198,13 +225,27 @@ class Derivation:
         """The polynomial in one infected compartment whose positive roots include every endemic state."""
         structure, unknowns = self.dynamics.structure, self.free(self.scope.state)
         infected = list(self.no_infection)
-        read = [s for s in infected if any(term.diff(s).xreplace(self.no_infection) != 0 for term in self.new_infections)]
+        read = [
+            s
+            for s in infected
+            if any(term.diff(s).xreplace(self.no_infection) != 0 for term in self.new_infections)
+        ]
         unknown, odes = (read or infected)[0], self.free(self.odes.values())
         if structure.groups and len(unknowns) > 8:
             raise NoClosedForm("the state is too large")
-        system = PolynomialSystem([*odes, *self.conservation(self.laws[0], odes, self.dynamics.start)], unknowns, unknown)
-        chains = [c for c in system.chains([unknown]) if len(c.links) == len(unknowns) and c.links[-1][0] == system.last]
-        chains = [c for c in chains if sp.Poly(c.links[-1][1].as_expr(), unknown).free_symbols.isdisjoint(set(unknowns) - {unknown})]
+        system = PolynomialSystem(
+            [*odes, *self.conservation(self.laws[0], odes, self.dynamics.start)], unknowns, unknown
+        )
+        chains = [
+            c
+            for c in system.chains([unknown])
+            if len(c.links) == len(unknowns) and c.links[-1][0] == system.last
+        ]
+        chains = [
+            c
+            for c in chains
+            if sp.Poly(c.links[-1][1].as_expr(), unknown).free_symbols.isdisjoint(set(unknowns) - {unknown})
+        ]
         if not chains:
             raise NoClosedForm(f"there is no isolated equilibrium with {unknown} > 0")
         factors = dict.fromkeys(chain.links[-1][1].clear_denoms()[1].as_expr() for chain in chains)
@@ -224,7 +265,9 @@ class Derivation:
         known = dict(self.numbers)
         for index, polynomial in reversed(chain.links):
             symbol = system.ring.symbols[index]
-            roots = np.roots(np.nan_to_num(value_at(sp.Poly(polynomial.as_expr(), symbol).all_coeffs(), known)))
+            roots = np.roots(
+                np.nan_to_num(value_at(sp.Poly(polynomial.as_expr(), symbol).all_coeffs(), known))
+            )
             known[symbol] = roots[np.argmin(np.abs(roots))] if roots.size else complex("nan")
         size = max(np.abs(value_at(list(sp.Add.make_args(ode)), known)).max() for ode in odes)
         confirm(odes, known, np.zeros(len(odes)), 1e3 * size)
@@ -255,7 +298,11 @@ def merge_fractions(entry: sp.Expr) -> sp.Expr:
     """Join the two halves of each quotient rule: h*S/(1 + a*I)^2, not h*S/(1 + a*I) - a*h*S*I/(1 + a*I)^2."""
     groups: dict[frozenset[sp.Expr], list[sp.Expr]] = {}
     for term in sp.Add.make_args(entry):
-        bases = frozenset(f.base for f in sp.Mul.make_args(term) if f.is_Pow and f.exp.is_negative and f.base.is_Add)
+        bases = frozenset(
+            f.base for f in sp.Mul.make_args(term) if f.is_Pow and f.exp.is_negative and f.base.is_Add
+        )
         groups.setdefault(bases, []).append(term)
     sums = {bases: sp.Add(*terms) for bases, terms in groups.items()}
-    return sp.Add(*(min(total, tidy(total), key=sp.count_ops) if bases else total for bases, total in sums.items()))
+    return sp.Add(
+        *(min(total, tidy(total), key=sp.count_ops) if bases else total for bases, total in sums.items())
+    )

@@ -25,7 +25,9 @@ class Chain(NamedTuple):
 class PolynomialSystem:
     """The numerators of rational equations, with their denominators taken as non-zero."""
 
-    def __init__(self, equations: Sequence[sp.Expr], unknowns: Sequence[sp.Symbol], last: sp.Symbol | None = None) -> None:
+    def __init__(
+        self, equations: Sequence[sp.Expr], unknowns: Sequence[sp.Symbol], last: sp.Symbol | None = None
+    ) -> None:
         try:
             field, fractions = sfield([*equations, *unknowns], domain=sp.QQ)
         except (sp.PolynomialError, sp.polys.polyerrors.BasePolynomialError, TypeError, ZeroDivisionError):
@@ -63,7 +65,11 @@ class PolynomialSystem:
         return has_constant and self._has_one_sign(polynomial)
 
     def _split(
-        self, equations: Sequence[PolyElement], nonzero: frozenset[PolyElement], links: tuple, unknown: int | None
+        self,
+        equations: Sequence[PolyElement],
+        nonzero: frozenset[PolyElement],
+        links: tuple,
+        unknown: int | None,
     ) -> Iterator[Chain]:
         """Reduce the equations to irreducible ones, with a branch for each factor."""
         options = {p: [f for f in self.factors(p) if f not in nonzero] for p in equations if p}
@@ -79,7 +85,9 @@ class PolynomialSystem:
                 terms = [self.ring({powers: 1}) for powers in factors[0]]
                 yield from self._split([*others, *terms], nonzero, links, unknown)
                 return
-        yield from self._eliminate(list(dict.fromkeys(factors[0] for factors in options.values())), nonzero, links, unknown)
+        yield from self._eliminate(
+            list(dict.fromkeys(factors[0] for factors in options.values())), nonzero, links, unknown
+        )
 
     def _eliminate(
         self, equations: list[PolyElement], nonzero: frozenset[PolyElement], links: tuple, unknown: int | None
@@ -97,7 +105,12 @@ class PolynomialSystem:
         def cost(pair: tuple[PolyElement, int]) -> tuple[int, ...]:
             lead, elsewhere = leading(*pair), sum(index == pair[1] for _, index in pairs) - 1
             is_risky = not nonzero.issuperset(self.factors(lead))
-            return pair[1] == self.last, pair[0].degree(pair[1]), is_risky, len(pair[0]) * len(lead) * elsewhere
+            return (
+                pair[1] == self.last,
+                pair[0].degree(pair[1]),
+                is_risky,
+                len(pair[0]) * len(lead) * elsewhere,
+            )
 
         pivot, index = min(pairs, key=cost)
         lead, degree = leading(pivot, index), pivot.degree(index)

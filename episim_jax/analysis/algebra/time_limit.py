@@ -42,5 +42,7 @@ def within(seconds: float, work: Callable[[], T]) -> T:
             pass
         finally:
             if not outcome.done():
-                ctypes.pythonapi.PyThreadState_SetAsyncExc(ctypes.c_ulong(worker.ident or 0), ctypes.py_object(_Interrupt))
+                ctypes.pythonapi.PyThreadState_SetAsyncExc(
+                    ctypes.c_ulong(worker.ident or 0), ctypes.py_object(_Interrupt)
+                )
     raise NoClosedForm("the time limit ran out")

@@ -1,0 +1,79 @@
+"""The probability of a major outbreak, from the branching process near the disease-free state."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from episim_jax.analysis.constant import constant_system, require_infected
+from episim_jax.analysis.dynamics import Dynamics
+from episim_jax.analysis.reproduction import r0
+from episim_jax.errors import InputError, SolverError
+from episim_jax.model.model import Model
+from episim_jax.model.system import Vector, mask, scope_at, start_vector
+from episim_jax.solve.kernels import Kernel
+
+
+@Kernel
+def _rates_per_head(model: Model, x: Vector) -> Array:
+    """d(rate)/d(state), with a row for each flow and group."""
+    return jax.jacfwd(lambda x: jnp.stack(list(scope_at(model, x).rates().values())).reshape(-1))(x)
+
+
+def outbreak_probability(model: Model, *, at: float | None = None) -> float:
+    """The chance that the initially infected start a major outbreak, rather than dying out.
+
+    While few are infected, they act independently, as a multitype branching process. If q_j is the chance
+    that the line of one of type j dies out, the answer is 1 - Π q_j^(n_j). For SIR, q = 1/R0.
+
+    >>> round(ep.outbreak_probability(ep.load("sir").with_initial(S=999, I=1)), 6)
+    0.666667
+    """
+    model = constant_system(model, at, "the outbreak probability")
+    require_infected(model, "the outbreak probability")
+    structure, threshold = model._structure, float(r0(model))
+    infected = mask(structure, structure.infected)
+    counts = np.asarray(start_vector(model, np))[infected]
+    if not np.allclose(counts, np.round(counts)):
+        raise InputError(
+            f"the outbreak probability needs whole numbers of initially infected, not {counts.tolist()}"
+        )
+    changes = np.kron(
+        [[flow.changes.get(name, 0) for name in structure.compartments] for flow in structure.flows],
+        np.eye(structure.width),
+    )
+    rates = np.asarray(_rates_per_head(model, Dynamics(model).threshold.x))
+    for (i, j), start in (
+        (route, k * structure.width) for route in structure.routes for k in range(len(structure.compartments))
+    ):
+        here, there = np.eye(len(infected))[[start + i, start + j]]
+        changes, rates = (
+            np.vstack([changes, there - here]),
+            np.vstack([rates, here * np.asarray(model._moves)[i, j]]),
+        )
+    changes, rates = changes[:, infected], rates[:, infected]
+    channel, parent = np.nonzero((rates != 0) & changes.any(axis=1)[:, None])
+    offspring = changes[channel] + np.eye(len(counts))[parent]
+    if (rates[channel, parent] < 0).any() or (offspring < 0).any():
+        raise InputError(
+            "the first few infected do not act independently at non-negative rates, so they are no branching process"
+        )
+    if threshold <= 1:
+        return 0.0
+    chances = np.eye(len(counts))[:, parent] * rates[channel, parent]
+    return float(
+        1 - np.prod(_extinction(chances / chances.sum(axis=1, keepdims=True), offspring) ** np.round(counts))
+    )
+
+
+def _extinction(chances: np.ndarray, offspring: np.ndarray) -> np.ndarray:
+    """The least fixed point of the generating functions. Newton's method from zero climbs to it."""
+    q = np.full(len(chances), 1e-100)
+    for _ in range(200):
+        terms = np.exp(offspring @ np.log(q))
+        gap = chances @ terms - q
+        if np.abs(gap).max() < 1e-14:
+            return q
+        slope = chances @ (terms[:, None] * offspring / q)
+        q = np.clip(q + np.linalg.lstsq(np.eye(len(q)) - slope, gap)[0], 1e-100, 1.0)
+    raise SolverError("the extinction probabilities did not converge")

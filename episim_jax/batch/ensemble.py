@@ -1,0 +1,185 @@
+"""`ensemble`: many random paths, summarised as they come."""
+
+import contextlib
+import dataclasses
+from functools import partial
+from os import PathLike
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike
+
+from episim_jax.batch import summaries
+from episim_jax.batch.ensemble_result import Ensemble
+from episim_jax.batch.runner import progress_bar, run_chunks
+from episim_jax.batch.simulator import Simulator, prepare
+from episim_jax.batch.store import Layout, Store, fingerprint
+from episim_jax.batch.summariser import Summariser, Total
+from episim_jax.errors import InputError, check_fits_in_memory, warn, whole_number
+from episim_jax.model.model import Model, require_model
+from episim_jax.model.values import concrete, is_traced
+from episim_jax.solve.simulate import check_start, read_times
+from episim_jax.solve.tolerances import read_dtype
+
+EXACT_VALUES = 2 * 10**7  # up to this many values in all, quantiles come from every path
+CHUNK_VALUES = 4 * 10**6
+
+
+def ensemble(
+    model: Model,
+    times: ArrayLike | Any,
+    *,
+    paths: int = 1000,
+    seed: int = 0,
+    method: str | None = None,
+    solver: str | None = None,
+    dt: float | None = None,
+    keep: int | bool = 0,
+    at: float | None = None,
+    max_jumps: int = 10**8,
+    dtype: Any = None,
+    chunk_size: int | None = None,
+    threads: int | None = None,
+    executor: Any = None,
+    store: str | PathLike[str] | None = None,
+    progress: bool | None = None,
+) -> Ensemble:
+    """Simulate random paths from the initial state at `times[0]`, and summarise them at `times`.
+
+    `method` is "sde", the Itô equation dX = f dt + g dW with g from [noise]; or demographic noise from the
+    flows: "gillespie" (exact), "tau-leap" or "langevin". The default is "sde" if the model has [noise], and
+    otherwise "gillespie". A diffusion's `solver` is "splitting" (the default), "euler" or "milstein", and `dt`
+    is chosen from the model unless given. `keep` retains that many whole paths, or all if True.
+
+    A seed gives the same paths whatever the chunks, threads or executor. The means of diffusions can be
+    differentiated in the parameters.
+
+    >>> runs = ep.ensemble(ep.load("sir").with_initial(S=999, I=1), [0, 300], paths=4000, method="gillespie")
+    >>> round(float((runs.final_size < 100).mean()), 1)  # a third of the outbreaks fizzle out
+    0.3
+    """
+    structure, dtype = require_model(model)._structure, read_dtype(dtype)
+    count, seed = whole_number("paths", paths), whole_number("seed", seed, 0)
+    if count >= 2**32 or seed >= 2**64:
+        raise InputError("paths must be below 2^32, and seed below 2^64")
+    kept = min(count, count * keep if isinstance(keep, bool) else whole_number("keep", keep, 0))
+    grid = concrete(read_times(times))
+    if grid is None or (np.diff(grid) == 0).any():
+        raise InputError("times must be distinct, and known before any tracing")
+    per_path = len(grid) * len(structure.labels)
+    held = (
+        kept * per_path
+        + count * (len(structure.compartments) + 2)
+        + 16 * summaries.SKETCH_POINTS * per_path * (count * per_path > EXACT_VALUES)
+    )
+    check_fits_in_memory(
+        f"an ensemble of {count:,} paths", held * dtype.itemsize, "Keep fewer paths, or save fewer times."
+    )
+    check_start(model, grid)
+    method = method or ("sde" if structure.noise else "gillespie")
+    simulator = prepare(
+        model, grid, method, solver, dt, seed, whole_number("max_jumps", max_jumps), at, dtype
+    )
+    about = {
+        "model": model,
+        "times": grid,
+        "method": method,
+        "solver": simulator.solver,
+        "dt": simulator.dt,
+        "seed": seed,
+    }
+    if is_traced(model) or is_traced(jax.device_put(0)):
+        return Ensemble(**about, **_traced(simulator, count, kept))
+
+    size = (
+        _chunk_paths(simulator, count, per_path)
+        if chunk_size is None
+        else min(whole_number("chunk_size", chunk_size), count)
+    )
+    job = Summariser(simulator, size, kept, is_exact=count * per_path <= EXACT_VALUES)
+    saved = None if store is None else _open_store(store, job, about, count, dtype)
+    if saved:  # a store keeps the chunks that it was begun with
+        job = dataclasses.replace(job, size=saved.arrays["peak"].shape[1])
+    total, chunks = Total(job), range(-(-count // job.size))
+    done = {index for index in chunks if saved and saved.read((slice(index, index + 1),))}
+    fresh = run_chunks(
+        (partial(job, index, count) for index in chunks if index not in done), dtype, executor, threads
+    )
+    with contextlib.closing(fresh), progress_bar(method, count, progress) as advance:
+        for index in chunks:
+            box = (slice(index, index + 1),)
+            if saved and index in done and (found := saved.read(box)):
+                part = {name: array[0] for name, array in found.items()}
+            else:
+                part = next(fresh)
+                if saved:
+                    saved.write(box, {name: array[None] for name, array in part.items()})
+            total.add(part)
+            advance(int(part["paths"]))
+    result = Ensemble(**about, **total.fields())
+    if result.failed:
+        warn(
+            f"{result.failed:,} of {count:,} paths blew up and are left out, which biases the summaries; use a smaller dt"
+        )
+    if result.hit_zero and method == "sde":
+        warn(f"{result.hit_zero:,} of {count:,} paths would have gone below zero, and were held at zero")
+    return result
+
+
+def _chunk_paths(simulator: Simulator, count: int, per_path: int) -> int:
+    """Large enough to keep a thread busy, but small enough to share out and to hold in memory."""
+    calls = min(CHUNK_VALUES // per_path, 2**16, count // 16) // simulator.capacity
+    return min(max(calls, 1) * simulator.capacity, max(-(-count // 2), min(count, simulator.lanes)))
+
+
+def _traced(simulator: Simulator, count: int, kept: int) -> dict[str, Any]:
+    """All paths in one differentiable call."""
+    run = simulator.kernel(np.arange(count, dtype=np.uint32), np.int32(count), count)
+    structure = simulator.model._structure
+    saved = {name: run.saved[name] for name in structure.compartments}
+    infected = sum(
+        saved[name].reshape(count, -1, structure.width).sum(axis=2) for name in structure.infected or saved
+    )
+    spoil = jnp.where(jnp.any(run.fault != 0), jnp.nan, 1.0)
+    return {
+        "count": count,
+        "failed": 0,
+        "hit_zero": jnp.sum(run.hit_zero),
+        "mean": {name: spoil * x.mean(axis=0) for name, x in saved.items()},
+        "std": {name: spoil * x.std(axis=0, ddof=1) for name, x in saved.items()},
+        "extinct": jnp.mean(infected == 0, axis=0),
+        "quantile_error": 0.0,
+        "peak": run.peak,
+        "final_size": run.infections,
+        "final": {name: x[:, -1].reshape(count, -1).sum(axis=1) for name, x in saved.items()},
+        "paths": {name: x[:kept] for name, x in saved.items()},
+        "_points": jnp.moveaxis(jnp.stack(list(saved.values())), 1, -1),
+    }
+
+
+def _open_store(path: Any, job: Summariser, about: dict[str, Any], count: int, dtype: np.dtype) -> Store:
+    model = about["model"]
+    settings = {key: value for key, value in about.items() if key not in ("model", "times")}
+    settings |= {"paths": count, "keep": job.kept, "dtype": dtype.name}
+    coords = {"compartment": np.array(model.compartments), "time": about["times"]}
+    coords |= {"group": np.array(model.groups)} if model.groups else {}
+    lengths = (
+        {name: len(values) for name, values in coords.items()}
+        | job.lengths()
+        | {"chunk": -(-count // job.size)}
+    )
+    arrays = {
+        name: (("chunk", *dims), tuple(lengths[dim] for dim in ("chunk", *dims)), np.dtype(kind or dtype))
+        for name, (dims, kind) in job.layout().items()
+    }
+    identity = fingerprint(job.simulator.model, settings, *jax.tree.leaves(job.simulator.inputs))
+    return Store(
+        path,
+        "ensemble",
+        model,
+        settings,
+        identity,
+        Layout(arrays, (1,), {k: (k, x) for k, x in coords.items()}),
+    )

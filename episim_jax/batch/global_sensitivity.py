@@ -1,0 +1,193 @@
+"""`global_sensitivity`: which inputs drive an output across their whole ranges."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from episim_jax.batch.sweep import sweep
+from episim_jax.batch.sweep_result import Sweep
+from episim_jax.display import Block, Result, Table
+from episim_jax.errors import (
+    InputError,
+    SolverError,
+    check_fits_in_memory,
+    located,
+    one_of,
+    share,
+    warn,
+    whole_number,
+)
+from episim_jax.model.model import Model, require_model
+from episim_jax.model.outputs import read_output
+from episim_jax.model.sections import read_range
+from episim_jax.model.values import read_table
+
+RESAMPLES = 400
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class GlobalSensitivity(Result):
+    """Indices by input: `first_order` and `total` from Sobol's method, or `prcc` and `p_values`.
+
+    `intervals` has a (low, high) for each, as in `intervals["total"]["beta"]`. `table` is the sweep behind them.
+    """
+
+    output: str
+    method: str
+    confidence: float
+    intervals: dict[str, dict[str, tuple[float, float]]]
+    _table: Sweep
+    first_order: dict[str, float] | None = None
+    total: dict[str, float] | None = None
+    prcc: dict[str, float] | None = None
+    p_values: dict[str, float] | None = None
+
+    @property
+    def table(self) -> Sweep:
+        return self._table
+
+    def _blocks(self) -> Sequence[Block]:
+        header = [title for kind in self.intervals for title in (kind, f"{kind} low", f"{kind} high")]
+        rows = [
+            [
+                name,
+                *(
+                    round(x, 4)
+                    for kind, ends in self.intervals.items()
+                    for x in (getattr(self, kind)[name], *ends[name])
+                ),
+            ]
+            for name in self.table.inputs
+        ]
+        heading = f"Global sensitivity of {self.output}, from {self.table.ok.size:,} runs, with {self.confidence:.0%} intervals."
+        return [heading, Table(["input", *header], rows)]
+
+
+def global_sensitivity(
+    model: Model,
+    output: str,
+    ranges: Mapping[str, Any],
+    *,
+    method: str = "sobol",
+    samples: int = 4096,
+    seed: int = 0,
+    confidence: float = 0.95,
+    **options: Any,
+) -> GlobalSensitivity:
+    """Sobol indices, or partial rank correlations on a Latin hypercube (`method="prcc"`), of one output.
+
+    The first-order index is Var(E[y|p]) / Var(y), and the total adds every interaction with p. `ranges` gives
+    each input a (low, high) or a frozen SciPy distribution. Sobol's method takes `samples` times (inputs + 2)
+    runs. The options, such as `until`, are those of `sweep`.
+
+    >>> found = ep.global_sensitivity(ep.load("sir"), "r0", {"beta": (0.1, 0.5), "gamma": (0.09, 0.11)})
+    >>> round(found.total["beta"], 2)
+    0.98
+    """
+    from scipy.stats import qmc
+
+    read_output(require_model(model), output)
+    is_sobol = one_of("method", method, ("sobol", "prcc")) == "sobol"
+    with located("ranges"):
+        quantiles = {
+            name: _quantile_function(name, declared) for name, declared in read_table(ranges).items()
+        }
+        if not quantiles:
+            raise InputError("name at least one input")
+    width, confidence = len(quantiles), share("confidence", confidence)
+    count, rng = (
+        whole_number("samples", samples, width + 4),
+        np.random.default_rng(whole_number("seed", seed, 0)),
+    )
+    check_fits_in_memory(f"{count:,} samples", 32 * count * width * (width + 2), "Take fewer.")
+    if is_sobol:
+        if count & (count - 1):
+            raise InputError(
+                f"samples must be a power of two for a Sobol sequence, such as {1 << count.bit_length()}"
+            )
+        a, b = np.hsplit(qmc.Sobol(2 * width, rng=rng).random(count), 2)
+        unit = np.vstack([a, b, *(np.where(np.arange(width) == k, b, a) for k in range(width))])
+    else:
+        unit = qmc.LatinHypercube(width, rng=rng).random(count)
+    table = sweep(
+        model,
+        output,
+        samples={name: f(u) for (name, f), u in zip(quantiles.items(), unit.T, strict=True)},
+        **options,
+    )
+    values = table[output].astype(float)
+    if values.ndim > 1:
+        raise InputError(f"{output} has a value for each group; add them up with sum(...)")
+    if table.ok.sum() < (table.ok.size if is_sobol else width + 4):
+        raise SolverError(
+            f"{np.sum(~table.ok):,} runs failed, so the indices cannot be estimated; narrow the ranges"
+        )
+    if not np.ptp(values[table.ok]) > 1e-12 * np.abs(values[table.ok]).max():
+        raise InputError(f"{output} does not vary over these ranges, so it has no indices")
+    found, intervals = (
+        _sobol(values, count, confidence, rng)
+        if is_sobol
+        else _prcc(unit[table.ok], values[table.ok], confidence)
+    )
+
+    def by_input(columns: Mapping[str, np.ndarray], convert: Any) -> dict[str, Any]:
+        return {
+            kind: dict(zip(quantiles, map(convert, x.T.tolist()), strict=True)) for kind, x in columns.items()
+        }
+
+    return GlobalSensitivity(
+        output, method, confidence, by_input(intervals, tuple), table, **by_input(found, float)
+    )
+
+
+def _quantile_function(name: str, declared: Any) -> Any:
+    if hasattr(declared, "ppf"):
+        return declared.ppf
+    with located(name):
+        low, high = read_range(declared)
+        if low == high:
+            raise InputError("the range is empty")
+    return lambda u: low + (high - low) * u
+
+
+def _sobol(
+    values: np.ndarray, count: int, confidence: float, rng: np.random.Generator
+) -> tuple[dict[str, Any], ...]:
+    from scipy.stats import sobol_indices
+
+    blocks = values.reshape(-1, 1, count)
+
+    def estimate(rows: np.ndarray) -> np.ndarray:
+        runs = blocks[..., rows]
+        result = sobol_indices(func={"f_A": runs[0], "f_B": runs[1], "f_AB": runs[2:]}, n=count)
+        return np.stack([np.atleast_1d(result.first_order), np.atleast_1d(result.total_order)])
+
+    resampled = np.array([estimate(rng.integers(count, size=count)) for _ in range(RESAMPLES)])
+    ends = np.quantile(resampled, [(1 - confidence) / 2, (1 + confidence) / 2], axis=0).swapaxes(0, 1)
+    return tuple(
+        dict(zip(("first_order", "total"), x, strict=True)) for x in (estimate(np.arange(count)), ends)
+    )
+
+
+def _prcc(inputs: np.ndarray, values: np.ndarray, confidence: float) -> tuple[dict[str, Any], ...]:
+    from scipy import stats
+
+    count, width = inputs.shape
+    precision = np.linalg.inv(
+        np.corrcoef(stats.rankdata(np.column_stack([inputs, values]), axis=0).T) + 1e-13 * np.eye(width + 1)
+    )
+    prcc = (-precision[-1, :-1] / np.sqrt(precision[-1, -1] * np.diag(precision)[:-1])).clip(
+        -1 + 1e-15, 1 - 1e-15
+    )
+    if (explained := 1 - 1 / precision[-1, -1]) < 0.5:
+        warn(
+            f"the ranks explain only {explained:.0%} of the output, which is far from monotone; use Sobol indices"
+        )
+    freedom = count - width - 1
+    p_values = 2 * stats.t.sf(np.abs(prcc) * np.sqrt(freedom / (1 - prcc**2)), freedom)
+    half = stats.norm.ppf((1 + confidence) / 2) / np.sqrt(freedom - 1)  # Fisher's transformation
+    return {"prcc": prcc, "p_values": p_values}, {
+        "prcc": np.tanh(np.arctanh(prcc) + np.array([[-half], [half]]))
+    }

@@ -1,0 +1,72 @@
+"""Summaries of paths that merge chunk by chunk, in memory that does not grow with their number."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+SKETCH_POINTS = 1024
+
+
+class Moments(NamedTuple):
+    count: int  # type: ignore[assignment]
+    mean: np.ndarray
+    squares: np.ndarray  # of the deviations from the mean
+
+    def merge(self, other: "Moments") -> "Moments":
+        """The pairwise update of Chan, Golub and LeVeque, which does not cancel."""
+        count, gap = self.count + other.count, other.mean - self.mean
+        share = other.count / max(count, 1)
+        return Moments(
+            count, self.mean + share * gap, self.squares + other.squares + self.count * share * gap**2
+        )
+
+
+def moments(values: np.ndarray) -> Moments:
+    """Along the last axis."""
+    mean = values.sum(axis=-1, dtype=float) / max(values.shape[-1], 1)
+    return Moments(values.shape[-1], mean, np.square(values - mean[..., None]).sum(axis=-1))
+
+
+class Sketch(NamedTuple):
+    """Evenly spaced order statistics along the last axis, which stand for `count` values."""
+
+    points: np.ndarray
+    count: int  # type: ignore[assignment]
+    error: float  # a bound on how far a point's rank is off, as a share of the count
+
+
+def sketch(values: np.ndarray) -> Sketch:
+    count = values.shape[-1]
+    if not count:
+        return Sketch(np.zeros((*values.shape[:-1], SKETCH_POINTS), values.dtype), 0, 0.0)
+    ranks = ((np.arange(SKETCH_POINTS) + 0.5) * count / SKETCH_POINTS).astype(int)
+    return Sketch(np.sort(values, axis=-1)[..., ranks], count, 0.5 / SKETCH_POINTS)
+
+
+def _merged(a: Sketch, b: Sketch) -> Sketch:
+    count, points = a.count + b.count, np.concatenate([a.points, b.points], axis=-1)
+    error = (a.count * a.error + b.count * b.error) / count + 0.5 / SKETCH_POINTS
+    if a.count == b.count:  # alternating between odd and even places keeps the errors from adding up
+        return Sketch(np.sort(points, axis=-1)[..., count.bit_length() % 2 :: 2], count, error)
+    order = np.argsort(points, axis=-1).reshape(-1, 2 * SKETCH_POINTS)
+    weights, targets = np.repeat([a.count, b.count], SKETCH_POINTS), (np.arange(SKETCH_POINTS) + 0.5) * count
+    chosen = np.array([row[np.searchsorted(np.cumsum(weights[row]), targets)] for row in order])
+    return Sketch(np.take_along_axis(points, chosen.reshape(a.points.shape), axis=-1), count, error)
+
+
+class SketchTree:
+    """Merges sketches of like weight, so that a point passes through only log2(chunks) merges."""
+
+    def __init__(self) -> None:
+        self.stack: list[Sketch] = []
+
+    def add(self, new: Sketch) -> None:
+        while new.count and self.stack and self.stack[-1].count < 1.5 * new.count:
+            new = _merged(self.stack.pop(), new)
+        self.stack += [new] if new.count else []
+
+    def result(self) -> Sketch:
+        total = self.stack[-1]
+        for earlier in self.stack[-2::-1]:
+            total = _merged(earlier, total)
+        return total._replace(error=total.error + 1 / SKETCH_POINTS)  # reading between two points

@@ -1,0 +1,147 @@
+"""From a chunk of paths to its summary, and from the chunks' summaries to the ensemble's."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from episim_jax.batch import summaries
+from episim_jax.batch.simulator import Simulator
+from episim_jax.errors import InputError, SolverError
+from episim_jax.solve.paths import TOO_MANY_JUMPS, WENT_NEGATIVE
+
+Part = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Summariser:
+    """Called with a chunk's index, it gives arrays of fixed shapes, padded with NaN, as a store needs."""
+
+    simulator: Simulator
+    size: int
+    kept: int
+    is_exact: bool
+
+    def lengths(self) -> dict[str, int]:
+        points = self.size if self.is_exact else summaries.SKETCH_POINTS
+        return {"path": self.size, "kept_path": min(self.kept, self.size), "point": points}
+
+    def layout(self) -> dict[str, tuple[tuple[str, ...], Any]]:
+        """The dimensions of each array, and its type unless that is the ensemble's own."""
+        state = ("compartment", "time", "group")[: 2 + bool(self.simulator.model.groups)]
+        return {
+            **dict.fromkeys(("paths", "count", "hit_zero"), ((), float)),
+            **dict.fromkeys(("mean", "squares"), (state, float)),
+            "extinct": (("time",), float),
+            "points": ((*state, "point"), None),
+            **({"kept": ((*state, "kept_path"), None)} if self.kept else {}),
+            **dict.fromkeys(("peak", "final_size"), (("path",), None)),
+            "final": (("compartment", "path"), None),
+            "finished": ((), np.uint8),
+        }
+
+    def __call__(self, index: int, total: int) -> Part:
+        first, structure, lengths = index * self.size, self.simulator.model._structure, self.lengths()
+        run = self.simulator(first, min(first + self.size, total))
+        self.raise_for(run.fault)
+        values = np.stack([np.moveaxis(run.saved[name], 0, -1) for name in structure.compartments])
+        by_group = values.sum(axis=2) if structure.groups else values
+        is_finite = np.isfinite(by_group[:, -1]).all(axis=0)  # NaN and infinity, once there, stay
+        good = values if is_finite.all() else values[..., is_finite]
+        infected = np.isin(structure.compartments, structure.infected or structure.compartments)
+        count, mean, squares = summaries.moments(good)
+
+        def padded(array: np.ndarray, dim: str) -> np.ndarray:
+            missing = lengths[dim] - array.shape[-1]
+            return (
+                np.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, missing)], constant_values=np.nan)
+                if missing
+                else array
+            )
+
+        part = {
+            "paths": len(is_finite),
+            "count": count,
+            "hit_zero": run.hit_zero.sum(),
+            "mean": mean,
+            "squares": squares,
+            "extinct": np.sum(~by_group[infected].any(axis=0), axis=-1),
+            "points": padded(good, "point") if self.is_exact else summaries.sketch(good).points,
+            "kept": padded(values[..., : max(self.kept - first, 0)].copy(), "kept_path"),
+            "peak": padded(np.where(is_finite, run.peak, np.nan), "path"),
+            "final_size": padded(np.where(is_finite, run.infections, np.nan), "path"),
+            "final": padded(np.where(is_finite, by_group[:, -1], np.nan), "path"),
+            "finished": 1,
+        }
+        return {name: np.asarray(part[name], kind) for name, (_, kind) in self.layout().items()}
+
+    def raise_for(self, faults: np.ndarray) -> None:
+        if not faults.any():
+            return
+        fault = int(faults[np.flatnonzero(faults)[0]])
+        if fault == TOO_MANY_JUMPS:
+            raise SolverError(
+                'a path made more than max_jumps jumps; use "tau-leap" or "langevin", or raise max_jumps'
+            )
+        if fault == WENT_NEGATIVE:
+            raise InputError("a compartment went below zero: a flow or an event takes from one that is empty")
+        flow = self.simulator.model._structure.flows[fault - 1]
+        raise InputError(
+            f"[flows] {flow.name}: the rate {flow.rate.text} became negative or NaN, and demographic noise needs "
+            "rates that are not. Split a net rate, such as logistic growth, into a birth and a death."
+        )
+
+
+class Total:
+    """The chunks so far. They are added in order, so rounding does not depend on which finished first."""
+
+    def __init__(self, job: Summariser) -> None:
+        self.job, self.paths = job, 0
+        self.moments = summaries.Moments(0, np.zeros(()), np.zeros(()))
+        self.sums: dict[str, Any] = {"hit_zero": 0, "extinct": 0}
+        self.sketches = summaries.SketchTree()
+        self.pieces: dict[str, list[np.ndarray]] = {
+            name: [] for name in ("peak", "final_size", "final", "kept", "points")
+        }
+
+    def add(self, part: Part) -> None:
+        paths, count = int(part["paths"]), int(part["count"])
+        self.moments = self.moments.merge(summaries.Moments(count, part["mean"], part["squares"]))
+        self.sums = {name: total + part[name] for name, total in self.sums.items()}
+        used = dict.fromkeys(("peak", "final_size", "final"), paths) | {
+            "kept": min(self.job.kept - self.paths, paths)
+        }
+        if self.job.is_exact:
+            used["points"] = count
+        else:
+            self.sketches.add(summaries.Sketch(part["points"], count, 0.5 / summaries.SKETCH_POINTS))
+        for name, length in used.items():
+            self.pieces[name] += [part[name][..., :length]] if length > 0 else []
+        self.paths += paths
+
+    def fields(self) -> dict[str, Any]:
+        count, mean, squares = self.moments
+        if not count:
+            raise SolverError(
+                "every path blew up; use a smaller dt, or check [noise] for values that are NaN"
+            )
+        joined = {name: np.concatenate(pieces, axis=-1) for name, pieces in self.pieces.items() if pieces}
+        points, _, error = (joined["points"], count, 0.0) if self.job.is_exact else self.sketches.result()
+
+        def by_name(array: np.ndarray) -> dict[str, np.ndarray]:
+            return dict(zip(self.job.simulator.model.compartments, array, strict=True))
+
+        return {
+            "count": count,
+            "failed": self.paths - count,
+            "hit_zero": int(self.sums["hit_zero"]),
+            "mean": by_name(mean),
+            "std": by_name(np.sqrt(squares / (count - 1 or np.nan))),
+            "extinct": self.sums["extinct"] / count,
+            "quantile_error": error,
+            "peak": joined["peak"],
+            "final_size": joined["final_size"],
+            "final": by_name(joined["final"]),
+            "paths": by_name(np.moveaxis(joined["kept"], -1, 1)) if self.job.kept else {},
+            "_points": points,
+        }

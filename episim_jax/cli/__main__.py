@@ -1,0 +1,3 @@
+from episim_jax.cli import main
+
+main()

@@ -1,0 +1,156 @@
+"""Commands on one model: `simulate`, `analyze`, `bifurcation`, `control` and `fit`."""
+
+import dataclasses
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from episim_jax.analysis.bifurcation import bifurcation
+from episim_jax.analysis.formulas import formulas
+from episim_jax.analysis.global_stability import global_stability
+from episim_jax.cli.shared import At, Many, Seed, Until, command, names, option, pairs, ranges, spaced
+from episim_jax.control.optimal import optimal_control
+from episim_jax.control.plan import Plan
+from episim_jax.control.studies import compare_controls
+from episim_jax.errors import located, positive_number, whole_number
+from episim_jax.inference.fit import fit
+from episim_jax.io.cases import read_cases
+from episim_jax.model.model import Model
+from episim_jax.model.values import read_number
+from episim_jax.present.choices import POINTS, horizon
+from episim_jax.present.overview import overview
+from episim_jax.solve.simulate import simulate
+
+Points = Annotated[int, option(f"How many times to save ({POINTS}).")]
+Tolerance = Annotated[float | None, option("The solver's tolerance.")]
+
+
+def time_grid(model: Model, until: float | None, points: int) -> Any:
+    return spaced(
+        0,
+        horizon(model) if until is None else positive_number("--until", until),
+        whole_number("--points", points, 2),
+    )
+
+
+@command("simulate")
+def _simulate(
+    model: Model,
+    until: Until = None,
+    points: Points = POINTS,
+    solver: Annotated[str, option("auto, tsit5, stiff or rk4.")] = "auto",
+    dt: Annotated[float | None, option("The step of rk4.")] = None,
+    rtol: Tolerance = None,
+    atol: Tolerance = None,
+) -> Any:
+    """Solve the ODE from time 0, by default until it settles."""
+    return simulate(model, time_grid(model, until, points), solver=solver, dt=dt, rtol=rtol, atol=atol)
+
+
+@command("analyze", picture=lambda found: (found.sensitivity or found.equilibria, {}))
+def _analyze(
+    model: Model,
+    at: At = None,
+    with_formulas: Annotated[bool, option("Also derive closed forms.", "--formulas")] = False,
+    with_global: Annotated[bool, option("Also gather evidence on global stability.", "--global")] = False,
+) -> Any:
+    """R0, its sensitivity indices, the equilibria, and what they mean."""
+    asked = {"formulas": (with_formulas, formulas), "global_stability": (with_global, global_stability)}
+    found = overview(model, at)
+    return dataclasses.replace(
+        found, extras={key: call(model, at=at) for key, (wanted, call) in asked.items() if wanted}
+    )  # type: ignore[operator]
+
+
+@command("bifurcation")
+def _bifurcation(
+    model: Model,
+    parameter: Annotated[str, typer.Argument(help="The parameter to vary.")],
+    low: float,
+    high: float,
+    at: At = None,
+    cycles: Annotated[bool, option("Seek stable limit cycles (yes).")] = True,
+) -> Any:
+    """Follow the equilibria as a parameter goes from LOW to HIGH."""
+    return bifurcation(model, parameter, (low, high), at=at, cycles=cycles)
+
+
+@command("control", picture=lambda result: (result, {"kind": "all"} if isinstance(result, Plan) else {}))
+def _control(
+    model: Model,
+    horizon: Annotated[float | None, option("The last time.")] = None,
+    cost: Annotated[str | None, option("The integrand to minimise.")] = None,
+    terminal: Annotated[str | None, option("A cost at the horizon.")] = None,
+    bounds: Annotated[Many, option("A control and its bounds. Repeatable.", metavar="NAME=LOW:HIGH")] = None,
+    constraint: Annotated[Many, option('A limit at all times, such as "I <= 0.1". Repeatable.')] = None,
+    budget: Annotated[Many, option('A limit on an integral, such as "u <= 10". Repeatable.')] = None,
+    intervals: Annotated[int, option("How many constant pieces (400).")] = 400,
+    method: Annotated[str, option("gradient or forward-backward.")] = "gradient",
+    starts: Annotated[int, option("How many starting plans (1).")] = 1,
+    max_iterations: Annotated[int, option("The most iterations (20000).")] = 20_000,
+    compare: Annotated[bool, option("Compare every subset of the controls.", "--compare")] = False,
+) -> Any:
+    """Optimal control. The options replace the keys of the model's [control]."""
+    keys = {
+        "horizon": horizon,
+        "cost": cost,
+        "terminal": terminal,
+        "constraints": constraint,
+        "budgets": budget,
+    }
+    options: dict[str, Any] = {
+        "intervals": intervals,
+        "method": method,
+        "starts": starts,
+        "max_iterations": max_iterations,
+    }
+    solve = compare_controls if compare else optimal_control
+    return solve(model, bounds=ranges("--bounds", bounds) or None, **keys, **options)
+
+
+@command("fit")
+def _fit(
+    model: Model,
+    data: Annotated[Path, typer.Argument(help="A CSV, TSV or xlsx file.")],
+    observe: Annotated[list[str], option("What a column measures. Repeatable.", metavar="COLUMN=QUANTITY")],
+    estimate: Annotated[list[str], option("What to estimate, separated by commas.", metavar="NAMES")],
+    likelihood: Annotated[str, option("normal, poisson (the default) or negative-binomial.")] = "poisson",
+    start: Annotated[str | None, option("The date or time of the initial state.")] = None,
+    reporting: Annotated[str, option("The share observed: a number, or a name to estimate (1).")] = "1",
+    bounds: Annotated[Many, option("Bounds on an estimate. Repeatable.", metavar="NAME=LOW:HIGH")] = None,
+    starts: Annotated[int, option("How many starting points (8).")] = 8,
+    seed: Seed = 0,
+    time: Annotated[str | None, option("The column of dates or times.")] = None,
+    cumulative: Annotated[bool, option("The columns are running totals.", "--cumulative")] = False,
+    date_order: Annotated[str | None, option("dmy, mdy or ymd.")] = None,
+    decimal: Annotated[str | None, option("The decimal mark.")] = None,
+    duplicates: Annotated[str | None, option("For a repeated date: sum, first or last.")] = None,
+    encoding: Annotated[str | None, option("The file's encoding.")] = None,
+    sheet: Annotated[str | None, option("The sheet of a workbook.")] = None,
+) -> Any:
+    """Fit the model to case data by maximum likelihood."""
+    with located("--observe"):
+        columns = pairs(observe)
+    reading = {
+        "date_order": date_order,
+        "decimal": decimal,
+        "duplicates": duplicates,
+        "encoding": encoding,
+        "sheet": sheet,
+    }
+    cases = read_cases(data, time=time, columns=list(columns), cumulative=cumulative, **reading)
+    with located("--start"):
+        origin = read_number(start) if start and cases.index.dtype.kind == "f" else start
+    return fit(
+        model,
+        cases,
+        observe=columns,
+        estimate=names(estimate),
+        likelihood=likelihood,
+        start=origin,
+        reporting=reporting if reporting.isidentifier() else read_number(reporting),
+        bounds=ranges("--bounds", bounds),
+        starts=starts,
+        seed=seed,
+    )

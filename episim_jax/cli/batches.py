@@ -1,0 +1,115 @@
+"""Commands that run a model many times: `sweep`, `ensemble` and `sensitivity`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from episim_jax.analysis.sensitivity import sensitivity
+from episim_jax.batch.ensemble import ensemble
+from episim_jax.batch.global_sensitivity import global_sensitivity
+from episim_jax.batch.sweep import sweep
+from episim_jax.cli.analyses import Points, Tolerance, time_grid
+from episim_jax.cli.shared import At, Many, Seed, Until, axis, cluster, command, option, pairs, ranges
+from episim_jax.errors import located
+from episim_jax.model.model import Model
+from episim_jax.present.choices import POINTS
+
+Dtype = Annotated[str | None, option("float64 (the default) or float32.")]
+Scheduler = Annotated[str | None, option("Run on the Dask scheduler at this address.", metavar="ADDRESS")]
+Store = Annotated[
+    Path | None, option("Keep finished chunks in this Zarr folder, and resume from it.", metavar="FOLDER")
+]
+OUTPUTS = "r0 (the default), endemic(X), final(X), peak(X), peak_time(X) or total(X)."
+
+
+@command("sweep")
+def _sweep(
+    model: Model,
+    grid: Annotated[
+        list[str],
+        option(
+            "An axis; add :log for equal ratios, or list values. Repeatable.", metavar="NAME=LOW:HIGH:COUNT"
+        ),
+    ],
+    output: Annotated[Many, option(f"{OUTPUTS} Repeatable.")] = None,
+    until: Until = None,
+    at: At = None,
+    rtol: Tolerance = None,
+    atol: Tolerance = None,
+    dtype: Dtype = None,
+    scheduler: Scheduler = None,
+    store: Store = None,
+) -> Any:
+    """Compute outputs over a grid of parameters and initial values."""
+    with located("--grid"):
+        axes = {name: axis(text) for name, text in pairs(grid).items()}
+    with cluster(scheduler) as client:
+        return sweep(
+            model,
+            output or "r0",
+            grid=axes,
+            until=until,
+            at=at,
+            rtol=rtol,
+            atol=atol,
+            dtype=dtype,
+            executor=client,
+            store=store,
+        )
+
+
+@command("ensemble")
+def _ensemble(
+    model: Model,
+    until: Until = None,
+    points: Points = POINTS,
+    paths: Annotated[int, option("How many paths (1000).")] = 1000,
+    seed: Seed = 0,
+    method: Annotated[str | None, option("sde, langevin, gillespie or tau-leap.")] = None,
+    solver: Annotated[str | None, option("splitting, euler or milstein.")] = None,
+    dt: Annotated[float | None, option("The step.")] = None,
+    at: At = None,
+    dtype: Dtype = None,
+    scheduler: Scheduler = None,
+    store: Store = None,
+) -> Any:
+    """Simulate random paths, and summarise them."""
+    times = time_grid(model, until, points)
+    with cluster(scheduler) as client:
+        return ensemble(
+            model,
+            times,
+            paths=paths,
+            seed=seed,
+            method=method,
+            solver=solver,
+            dt=dt,
+            at=at,
+            dtype=dtype,
+            executor=client,
+            store=store,
+        )
+
+
+@command("sensitivity")
+def _sensitivity(
+    model: Model,
+    output: Annotated[str, option(OUTPUTS)] = "r0",
+    vary: Annotated[
+        Many, option("An input and its range. Repeatable.", "--range", metavar="NAME=LOW:HIGH")
+    ] = None,
+    method: Annotated[str, option("With ranges: sobol (the default) or prcc.")] = "sobol",
+    samples: Annotated[int, option("With ranges: the sample size (4096).")] = 4096,
+    seed: Seed = 0,
+    until: Until = None,
+    at: At = None,
+    scheduler: Scheduler = None,
+    store: Store = None,
+) -> Any:
+    """Global sensitivity over the given ranges or, without any, local indices."""
+    if not vary:
+        return sensitivity(model, output, until=until, at=at)
+    with cluster(scheduler) as client:
+        options: dict[str, Any] = {"until": until, "at": at, "executor": client, "store": store}
+        return global_sensitivity(
+            model, output, ranges("--range", vary), method=method, samples=samples, seed=seed, **options
+        )

@@ -1,0 +1,94 @@
+"""Commands whose result is a file or a list: `models`, `new` and `report`."""
+
+import json
+import tomllib
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from episim_jax.cli.shared import (
+    AsJson,
+    At,
+    Changes,
+    Infected,
+    Plot,
+    Seed,
+    Source,
+    Until,
+    app,
+    option,
+    read_model,
+)
+from episim_jax.display import Table, as_text
+from episim_jax.errors import InputError, one_of
+from episim_jax.io.files import check_destination, write_text
+from episim_jax.io.models import STARTER, catalog
+from episim_jax.present import plot
+from episim_jax.present.report import report as write_report
+from episim_jax.version import __version__
+
+
+@app.callback(invoke_without_command=True)
+def options(version: Annotated[bool, option("Print the version.", "--version")] = False) -> None:
+    if version:
+        typer.echo(__version__)
+        raise typer.Exit
+
+
+@app.command()
+def models(as_json: AsJson = False) -> None:
+    """List the catalog."""
+    declared = {name: tomllib.loads(path.read_text(encoding="utf-8")) for name, path in catalog().items()}
+    rows = [(name, keys["compartments"], keys["title"]) for name, keys in declared.items()]
+    header = ("name", "compartments", "title")
+    if as_json:
+        typer.echo(json.dumps([dict(zip(header, row, strict=True)) for row in rows]))
+    else:
+        typer.echo(
+            as_text(
+                Table(header, [(name, " ".join(compartments), title) for name, compartments, title in rows])
+            )
+        )
+
+
+@app.command()
+def new(
+    file: Annotated[Path, typer.Argument(help="The file to create.")] = Path("model.toml"),
+    like: Annotated[
+        str | None, option("Copy this catalog model, in place of the starter.", metavar="NAME")
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Write a commented model file to edit."""
+    file = file if file.suffix else file.with_name(f"{file.name}.toml")
+    check_destination(file, ["toml"])
+    if file.exists():
+        raise InputError(f"{file} exists already, and is left as it is")
+    write_text(
+        file,
+        (catalog()[one_of("catalog model", like, catalog())] if like else STARTER).read_text(
+            encoding="utf-8"
+        ),
+    )
+    typer.echo(json.dumps({"path": str(file)}) if as_json else f"Wrote {file}. Next: episim analyze {file}")
+
+
+@app.command()
+def report(
+    source: Source,
+    out: Annotated[Path, option("The page to write (report.html).", metavar="FILE")] = Path("report.html"),
+    until: Until = None,
+    at: At = None,
+    seed: Seed = 0,
+    changes: Changes = None,
+    infected: Infected = None,
+    as_json: AsJson = False,
+    plot_file: Plot = None,
+) -> None:
+    """Write the whole study as one HTML page. --plot also draws the flow diagram."""
+    model = read_model(source, changes, infected)
+    if plot_file:
+        plot.plot(model, plot_file)
+    write_report(model, out, until=until, at=at, seed=seed)
+    typer.echo(json.dumps({"path": str(out)}) if as_json else f"Wrote {out}")

@@ -1,0 +1,211 @@
+"""`fit`: maximum likelihood for parameters and initial values."""
+
+from collections.abc import Mapping, Sequence
+from statistics import NormalDist
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from episim_jax.analysis.constant import constant_system
+from episim_jax.analysis.threshold import threshold
+from episim_jax.errors import InputError, SolverError, located, one_of, share, warn, whole_number
+from episim_jax.inference import intervals
+from episim_jax.inference.estimate import Fit
+from episim_jax.inference.likelihood import Data, Design, read_problem
+from episim_jax.inference.scoring import Box, Score, Scorer
+from episim_jax.model.model import Model
+from episim_jax.model.system import value_of, vary
+from episim_jax.model.values import distinct, read_list, read_table
+from episim_jax.solve.kernels import Kernel
+from episim_jax.solve.tolerances import require_double
+
+
+def fit(
+    model: Model,
+    data: Any,
+    *,
+    observe: Mapping[str, str],
+    estimate: Sequence[str],
+    likelihood: str = "poisson",
+    start: Any = None,
+    reporting: Any = 1.0,
+    bounds: Mapping[str, tuple[float, float]] | None = None,
+    starts: int = 8,
+    seed: int = 0,
+    confidence: float = 0.95,
+    profile: bool = True,
+    solver: str = "tsit5",
+) -> Fit:
+    """Estimate parameters and initial values by maximum likelihood.
+
+    `observe` maps each column of `data` to a compartment or expression, seen as a level, or to a flow, seen
+    as its total since the previous row. `likelihood` is "normal", "poisson" or "negative-binomial". `start`
+    is the date or time of the initial state: by default the first date, or time 0. `reporting` is the share
+    observed: a number or a name in `estimate`, or a mapping of those by column. Estimates stay positive
+    unless `bounds` say otherwise.
+
+    >>> data = {"time": [10, 20, 30, 40], "ill": [65, 241, 287, 190]}
+    >>> best = ep.fit(ep.load("sir"), data, observe={"ill": "I"}, estimate=["beta", "gamma"])
+    >>> round(best.parameters["beta"], 2), round(best.parameters["gamma"], 2)
+    (0.3, 0.1)
+    """
+    from scipy.stats import qmc
+
+    require_double("fitting")
+    prepared, design, seen = read_problem(model, data, observe, likelihood, start, reporting, solver)
+    with located("estimate"):
+        chosen = distinct(read_list([estimate] if isinstance(estimate, str) else estimate))
+        names = (*chosen, *design.dispersions)
+        if missing := [name for name in design.extras(model) if name not in names]:
+            raise InputError(
+                f"the reporting fraction '{missing[0]}' is not a parameter, so it must be listed here"
+            )
+        if not chosen or np.isfinite(seen.values).sum() < len(names):
+            raise InputError(
+                f"{len(names)} values cannot be estimated from {np.isfinite(seen.values).sum()} observations"
+            )
+        box, guess = _read_box(prepared, design, names, bounds or {})
+    z = NormalDist().inv_cdf((1 + share("confidence", confidence)) / 2)
+    scorer, count = Scorer(prepared, design, names, box), whole_number("starts", starts)
+
+    # Many candidates are scored once, and the climb begins from the model's own values and the best of them.
+    offsets = 5 * qmc.LatinHypercube(len(names), rng=whole_number("seed", seed, 0)).random(8 * count) - 2.5
+    candidates = box.release(guess) + offsets * (np.arange(len(names)) < len(chosen))
+    ranked = candidates[np.argsort(-scorer(candidates).value)]
+    summits, are_converged = scorer.maximise(np.vstack([box.release(guess), ranked[: count - 1]]))
+    top = int(np.argmax(summits.value + 1e-6 * are_converged))
+    best = Score(*(column[top] for column in summits))
+    if not np.isfinite(best.value):
+        raise SolverError(
+            'the model could not be solved from any start; check it with simulate, or pass solver="stiff"'
+        )
+    if not are_converged[top]:
+        warn("the fit did not converge; try more starts, or values nearer the truth")
+
+    values = dict(zip(names, box.constrain(best.theta).tolist(), strict=True))
+    covariance, tangled = intervals.covariance(scorer, best), intervals.unidentified(best, names)
+    for group in tangled:
+        if len(group) > 1:
+            warn(
+                f"the data cannot tell {' and '.join(group)} apart: only a combination is identifiable; fix one, or add a series"
+            )
+        else:
+            warn(
+                f"the data do not determine {group[0]}: it has no effect on the fit, or has gone to a bound ({values[group[0]]:.3g})"
+            )
+    wald = best.theta[:, None] + z * np.sqrt(np.diag(covariance))[:, None] * np.array([-1, 1])
+    ends = intervals.profile(scorer, best, covariance, z) if profile else wald
+    if np.isnan(ends).any():
+        warn(
+            f"the profile of {names[np.argmax(np.isnan(ends).any(axis=1))]} did not settle, so an end of its interval is NaN"
+        )
+
+    def by_name(ends: np.ndarray) -> dict[str, Any]:
+        with np.errstate(all="ignore"):
+            return dict(zip(names, map(tuple, box.constrain(ends.T).T.tolist()), strict=True))
+
+    own = {
+        name: jnp.asarray(np.array(value))
+        for name, value in values.items()
+        if name not in design.extras(model)
+    }
+    r0, r0_interval = _r0_with_interval(scorer, best.theta, covariance, z)
+    columns = [item.column for item in design.series]
+    return Fit(
+        model=vary(model, own),
+        parameters={name: values[name] for name in chosen},
+        dispersion=dict(zip(columns, (values[name] for name in design.dispersions), strict=False)),
+        intervals=by_name(ends),
+        wald_intervals=by_name(wald),
+        confidence=confidence,
+        r0=r0,
+        r0_interval=r0_interval,
+        likelihood=likelihood,
+        log_likelihood=float(best.value),
+        aic=float(2 * len(names) - 2 * best.value),
+        converged=bool(are_converged[top]),
+        unidentified=tuple(tangled),
+        start=float(seen.times[0]) if seen.origin is None else seen.origin,
+        times=seen.times[1:],
+        observed=dict(zip(columns, seen.values.T, strict=True)),
+        fitted=dict(zip(columns, best.means.T, strict=True)),
+        _scorer=scorer,
+        _theta=best.theta,
+        _covariance=covariance,
+    )
+
+
+def _read_box(data: Data, design: Design, names: tuple[str, ...], bounds: Any) -> tuple[Box, np.ndarray]:
+    """Each name's bounds, and a first guess strictly within them."""
+    rows = []
+    for name in read_table(bounds):
+        one_of("estimated name in bounds", name, names)
+    for name in names:
+        if name in design.dispersions:
+            column = np.asarray(data.values)[:, design.dispersions.index(name)]
+            # Beyond this size the negative binomial is a Poisson, and its gamma functions only lose digits.
+            guess, default = (
+                (5.0, (0, 1e6)) if name.startswith("size") else (0.3 * np.nanstd(column) or 1.0, (0, np.inf))
+            )
+        else:
+            value = np.array(0.5) if name in design.extras(data.model) else value_of(data.model, name)
+            if np.ptp(value):
+                raise InputError(
+                    f"'{name}' differs by group; name each one to estimate, as in {name}[{data.model.groups[0]}]"
+                )
+            guess = float(value.flat[0])
+            default = (0, 1) if name in design.reporting else (0 if guess >= 0 else -np.inf, np.inf)
+        try:
+            low, high = map(float, bounds.get(name, default))
+        except (TypeError, ValueError):
+            low = high = np.nan
+        if not low < high or (low < 0 and name.partition("[")[0] in data.model.compartments):
+            raise InputError(
+                f"the bounds of {name} must be (low, high) in order, and an initial value cannot be negative"
+            )
+        if not low < guess < high:
+            guess = (
+                (low + high) / 2
+                if np.isfinite(high - low)
+                else low + 0.1 * (abs(low) or 1)
+                if np.isfinite(low)
+                else high - 0.1 * (abs(high) or 1)
+            )
+        rows.append((low, high, abs(guess) or 1.0, guess))
+    low, high, unit, guess = np.array(rows).T
+    return Box(low, high, unit), guess
+
+
+@Kernel
+def _log_r0(
+    data: Data, box: Box, theta: Array, *, design: Design, names: tuple[str, ...]
+) -> tuple[Array, Array]:
+    def log_r0(theta: Array) -> tuple[Array, Array]:
+        numbers = dict(zip(names, box.constrain(theta, jnp), strict=True))
+        model = vary(
+            data.model, {name: x for name, x in numbers.items() if name not in design.extras(data.model)}
+        )
+        value = jnp.log(threshold(constant_system(model, data.times[0], "")).r0)  # type: ignore[arg-type]
+        return value, value
+
+    return jax.jacfwd(log_r0, has_aux=True)(theta)
+
+
+def _r0_with_interval(scorer: Scorer, theta: np.ndarray, covariance: np.ndarray, z: float) -> tuple[Any, Any]:
+    """By the delta method on log R0."""
+    if not scorer.data.model.infected:
+        return None, None
+    gradient, value = jax.device_get(
+        _log_r0(scorer.data, scorer.box, theta, design=scorer.design, names=scorer.names)
+    )
+    if not np.isfinite(value):
+        warn("the fitted model has no R0; ep.r0(fit.model) says why")
+        return None, None
+    with np.errstate(over="ignore"):
+        r0, low, high = np.exp(
+            value + z * np.sqrt(max(gradient @ covariance @ gradient, 0)) * np.array([0, -1, 1])
+        ).tolist()
+    return r0, (low, high)

@@ -1,0 +1,157 @@
+"""The log-likelihood of case data, as a JAX function of named numbers."""
+
+import functools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from episim_jax.errors import InputError, located, one_of
+from episim_jax.inference.families import FAMILIES
+from episim_jax.inference.observations import Observations, Series, read_observations
+from episim_jax.model.model import Model, require_model
+from episim_jax.model.system import vary
+from episim_jax.model.values import read_number, read_table
+from episim_jax.solve import ode
+from episim_jax.solve.trajectory import along
+
+MAX_STEPS = 8192
+
+
+@dataclass(frozen=True)
+class Design:
+    """What a likelihood is compiled for."""
+
+    series: tuple[Series, ...]
+    family: str
+    reporting: tuple[str | float, ...]  # for each series, a fraction or the name of one
+    solver: str
+
+    @property
+    def dispersions(self) -> tuple[str, ...]:
+        name = FAMILIES[self.family].dispersion
+        return tuple(f"{name}({item.column})" for item in self.series) if name else ()
+
+    def extras(self, model: Model) -> tuple[str, ...]:
+        """The names that belong to the observations and not to the model."""
+        named = (name for name in self.reporting if isinstance(name, str) and name not in model.parameters)
+        return (*dict.fromkeys(named), *self.dispersions)
+
+
+class Data(NamedTuple):
+    model: Model
+    times: Array
+    values: Float[Array, "rows series"]
+
+
+def predict(data: Data, numbers: Mapping[str, Any], design: Design) -> Float[Array, "rows series"]:
+    """The expected value of each observation. It is NaN if the solver fails."""
+    extras = design.extras(data.model)
+    model = vary(data.model, {name: value for name, value in numbers.items() if name not in extras})
+    variables, flows = (
+        model._structure.variables,
+        tuple(item.quantity for item in design.series if item.is_flow),
+    )
+    method = ode.Method(design.solver, MAX_STEPS, integrands=flows)
+    rows = ode.integrate(model, data.times, ode.Steps(1e-9, 1e-11), method=method).rows
+    states, columns = dict(zip(variables, rows.swapaxes(0, 1), strict=False)), []
+    for item, fraction in zip(design.series, design.reporting, strict=True):
+        if item.is_flow:
+            column = jnp.diff(rows[:, len(variables) + flows.index(item.quantity)], axis=0)
+        else:
+            column = along(model, data.times, states, item.quantity)[1:]
+        if column.ndim > 1:
+            column = column.sum(axis=1) if item.group is None else column[:, item.group]
+        columns.append(
+            column * ((model.parameters | dict(numbers))[fraction] if isinstance(fraction, str) else fraction)
+        )
+    means = jnp.stack(columns, axis=1)
+    # A mean of zero, or a hair below it after rounding, would make one stray count impossible.
+    return jnp.maximum(means, 0.0) + 1e-10 if FAMILIES[design.family].counts else means
+
+
+def dispersion(numbers: Mapping[str, Any], design: Design) -> Array:
+    return jnp.array([[numbers[name] for name in design.dispersions] or [1.0]])
+
+
+def log_density(data: Data, means: Array, spread: Array, design: Design) -> Array:
+    is_missing = jnp.isnan(data.values)
+    terms = FAMILIES[design.family].log_density(jnp.where(is_missing, 0.0, data.values), means, spread)
+    return jnp.sum(jnp.where(is_missing, 0.0, terms))
+
+
+def read_problem(
+    model: Model,
+    data: Any,
+    observe: Mapping[str, str],
+    likelihood: str,
+    start: Any,
+    reporting: Any,
+    solver: str,
+) -> tuple[Data, Design, Observations]:
+    seen = read_observations(require_model(model), data, observe, start)
+    columns = [item.column for item in seen.series]
+    if FAMILIES[one_of("likelihood", likelihood, FAMILIES)].counts:
+        for row, index in np.argwhere((seen.values < 0) | (seen.values % 1 > 0))[:1]:
+            when = (
+                seen.times[row + 1]
+                if seen.origin is None
+                else (seen.origin + np.timedelta64(int(seen.times[row + 1]), "D")).date()
+            )
+            raise InputError(
+                f"'{columns[index]}' is {seen.values[row, index]:g} at {when}, but the {likelihood} likelihood needs "
+                'counts. Correct it, set it to NaN, or use likelihood="normal".'
+            )
+    with located("reporting"):
+        table = (
+            read_table(reporting, columns, kind="column")
+            if isinstance(reporting, Mapping)
+            else dict.fromkeys(columns, reporting)
+        )
+        fractions = tuple(
+            x if isinstance(x := table.get(column, 1.0), str) else read_number(x) for column in columns
+        )
+        if any(isinstance(x, float) and not 0 < x <= 1 for x in fractions):
+            raise InputError("a fraction must be above 0 and at most 1")
+    design = Design(seen.series, likelihood, fractions, one_of("solver", solver, ("tsit5", "stiff")))
+    return Data(model, seen.times, seen.values), design, seen  # type: ignore[arg-type]
+
+
+def log_likelihood(
+    model: Model,
+    data: Any,
+    *,
+    observe: Mapping[str, str],
+    likelihood: str = "poisson",
+    start: Any = None,
+    reporting: Any = 1.0,
+    solver: str = "tsit5",
+) -> Callable[[Mapping[str, Any]], Float[Array, ""]]:
+    """The function that `fit` maximises, for use with samplers such as BlackJAX or NumPyro.
+
+    It maps {name: value} to the log-likelihood, and composes with `jit`, `vmap` and `grad`. It needs
+    `sd(COLUMN)` for a normal likelihood and `size(COLUMN)` for a negative binomial one. Where the solver
+    fails, it is minus infinity. The arguments are those of `fit`.
+
+    >>> data = {"time": [10, 20], "ill": [65, 240]}
+    >>> function = ep.log_likelihood(ep.load("sir"), data, observe={"ill": "I"})
+    >>> bool(function({"beta": 0.3}) > function({"beta": 0.2}))
+    True
+    """
+    prepared, design, _ = read_problem(model, data, observe, likelihood, start, reporting, solver)
+
+    def function(numbers: Mapping[str, Any]) -> Array:
+        return _evaluate(prepared, read_table(numbers, required=design.extras(model), kind="value"), design)
+
+    return function
+
+
+@functools.partial(jax.jit, static_argnames="design")
+def _evaluate(data: Data, numbers: dict[str, Any], design: Design) -> Array:
+    numbers = {name: jnp.asarray(value, dtype=float) for name, value in numbers.items()}
+    value = log_density(data, predict(data, numbers, design), dispersion(numbers, design), design)
+    return jnp.where(jnp.isnan(value), -jnp.inf, value)

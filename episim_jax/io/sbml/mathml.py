@@ -1,0 +1,164 @@
+"""SBML's mathematics as this package's expressions, with function definitions written out in place."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import libsbml as sb
+
+from episim_jax.errors import InputError
+from episim_jax.io.sbml import unsupported
+
+MAX_LENGTH = 10**6  # of one formula: nested function definitions can double it at each level
+LOGIC, RELATION, SUM, PRODUCT, POWER, ATOM = range(6)
+
+
+class Text(NamedTuple):
+    text: str
+    binding: int = ATOM
+
+    def within(self, binding: int) -> str:
+        return self.text if self.binding >= binding else f"({self.text})"
+
+
+def number(value: float) -> Text:
+    if not math.isfinite(value):
+        raise unsupported(f"the constant {value}")
+    return Text(repr(float(value)).removesuffix(".0"), SUM if math.copysign(1, value) < 0 else ATOM)
+
+
+def _types(**by_name: Any) -> dict[int, Any]:
+    return {getattr(sb, f"AST_{name}"): meaning for name, meaning in by_name.items()}
+
+
+_CONSTANTS = _types(
+    CONSTANT_E=math.e, CONSTANT_PI=math.pi, CONSTANT_TRUE=1, CONSTANT_FALSE=0, NAME_AVOGADRO=6.02214179e23
+)
+_CHAINS = _types(
+    PLUS=(" + ", SUM, 0),
+    TIMES=("*", PRODUCT, 1),
+    LOGICAL_AND=(" and ", LOGIC, 1),
+    LOGICAL_OR=(" or ", LOGIC, 0),
+)
+_RELATIONS = _types(
+    RELATIONAL_LT="<",
+    RELATIONAL_LEQ="<=",
+    RELATIONAL_GT=">",
+    RELATIONAL_GEQ=">=",
+    RELATIONAL_EQ="==",
+    RELATIONAL_NEQ="!=",
+)
+_CALLS = _types(
+    **{f"FUNCTION_{name.upper()}": name for name in ("exp", "abs", "floor", "sin", "cos", "tan", "sinh", "cosh", "tanh", "min", "max")},
+    FUNCTION_LN="log", FUNCTION_CEILING="ceil", FUNCTION_ARCSIN="asin", FUNCTION_ARCCOS="acos", FUNCTION_ARCTAN="atan", LOGICAL_NOT="not",
+)  # fmt: skip
+_TRUNCATED = "where({0}/{1} < 0, ceil({0}/{1}), floor({0}/{1}))"
+_TEMPLATES = _types(
+    FUNCTION_SEC="1/cos({0})", FUNCTION_CSC="1/sin({0})", FUNCTION_COT="1/tan({0})",
+    FUNCTION_SECH="1/cosh({0})", FUNCTION_CSCH="1/sinh({0})", FUNCTION_COTH="1/tanh({0})",
+    FUNCTION_ARCSEC="acos(1/{0})", FUNCTION_ARCCSC="asin(1/{0})",
+    FUNCTION_ARCSINH="log({0} + sqrt({0}^2 + 1))", FUNCTION_ARCCOSH="log({0} + sqrt({0}^2 - 1))",
+    FUNCTION_ARCTANH="log((1 + {0})/(1 - {0}))/2", FUNCTION_LOG="log({1})/log({0})", FUNCTION_ROOT="{1}^(1/{0})",
+    FUNCTION_QUOTIENT=_TRUNCATED, FUNCTION_REM="{0} - {1}*" + _TRUNCATED, LOGICAL_IMPLIES="not({0}) or {1}",
+)  # fmt: skip
+
+
+class Translator(NamedTuple):
+    """The callbacks say what a name, a name's rate of change, and an undefined value stand for."""
+
+    functions: Mapping[str, Any]
+    name: Callable[[str], Text]
+    rate_of: Callable[[str], Text]
+    undefined: Callable[[], Text]
+    time: Text
+
+    def __call__(self, node: Any, bound: Mapping[str, Text] | None = None) -> Text:
+        if node is None:
+            raise unsupported("an element without its mathematics")
+        bound, kind = bound or {}, node.getType()
+        if node.isNumber() or kind in _CONSTANTS:
+            return number(_CONSTANTS.get(kind, node.getValue()))
+        if kind in (sb.AST_NAME, sb.AST_NAME_TIME):
+            return (
+                self.time
+                if kind == sb.AST_NAME_TIME
+                else bound.get(node.getName()) or self.name(node.getName())
+            )
+        children = [node.getChild(k) for k in range(node.getNumChildren())]
+        definition = self.functions.get(node.getName()) if kind == sb.AST_FUNCTION else None
+        # Before Level 3 Version 2, tools wrote rateOf and random draws as functions with an annotation.
+        annotation = definition.getAnnotationString() if definition else ""
+        if kind == sb.AST_FUNCTION_RATE_OF or "wiki/Derivative" in annotation:
+            if len(children) != 1 or children[0].getType() != sb.AST_NAME or children[0].getName() in bound:
+                raise unsupported("rateOf of anything but a species or a global parameter")
+            return self.rate_of(children[0].getName())
+        if "annotations/distribution" in annotation:
+            raise unsupported(f"the random function '{node.getName()}'")
+        if kind == sb.AST_FUNCTION_DELAY and self(children[1], bound).text != "0":
+            raise unsupported("a delay")
+        args = [self(child, bound) for child in children]
+        if sum(len(arg.text) for arg in args) > MAX_LENGTH:
+            raise InputError(
+                f"a formula is longer than {MAX_LENGTH:,} characters once its functions are written out"
+            )
+        if definition:
+            names = [definition.getArgument(k).getName() for k in range(definition.getNumArguments())]
+            if len(names) != len(args):
+                raise InputError(
+                    f"the function '{node.getName()}' takes {len(names)} arguments, not {len(args)}"
+                )
+            return self(definition.getBody(), dict(zip(names, args, strict=True)))
+        try:
+            return self.combine(node, args)
+        except IndexError:
+            raise InputError(f"'{node.getName() or node.getCharacter()}' has too few arguments") from None
+
+    def combine(self, node: Any, args: list[Text]) -> Text:
+        kind = node.getType()
+        if kind in _CHAINS:
+            symbol, binding, empty = _CHAINS[kind]
+            if len(args) < 2:
+                return args[0] if args else number(empty)
+            # A later quotient keeps its brackets, and `and` is kept apart from `or`.
+            parts = [
+                arg.within(binding + (binding == LOGIC or (k > 0 and "/" in arg.text)))
+                for k, arg in enumerate(args)
+            ]
+            return Text(symbol.join(parts), binding)
+        if kind == sb.AST_MINUS:
+            return Text(
+                f"{args[0].within(SUM)} - {args[1].within(PRODUCT)}"
+                if args[1:]
+                else f"-{args[0].within(PRODUCT)}",
+                SUM,
+            )
+        if kind == sb.AST_DIVIDE:
+            return Text(f"{args[0].within(PRODUCT)}/{args[1].within(POWER)}", PRODUCT)
+        if kind in (sb.AST_POWER, sb.AST_FUNCTION_POWER):
+            return Text(f"{args[0].within(ATOM)}^{args[1].within(ATOM)}", POWER)
+        if kind in _RELATIONS:
+            pairs = [
+                f"{a.within(SUM)} {_RELATIONS[kind]} {b.within(SUM)}"
+                for a, b in zip(args, args[1:], strict=False)
+            ]
+            return Text(" and ".join(pairs) or "1", RELATION if len(pairs) == 1 else LOGIC)
+        if kind == sb.AST_FUNCTION_DELAY or (_CALLS.get(kind) in ("min", "max") and len(args) == 1):
+            return args[0]
+        if kind in _CALLS:
+            return Text(f"{_CALLS[kind]}({', '.join(arg.text for arg in args)})")
+        if kind == sb.AST_FUNCTION_ROOT and (len(args) == 1 or args[0].text == "2"):
+            return Text(f"sqrt({args[-1].text})")
+        if kind in _TEMPLATES:
+            args = [number(10), *args] if kind == sb.AST_FUNCTION_LOG and len(args) == 1 else args
+            return Text(_TEMPLATES[kind].format(*(arg.within(ATOM) for arg in args)), LOGIC)
+        if kind == sb.AST_LOGICAL_XOR:
+            result = "0"
+            for arg in args:
+                result = f"({result}) != ({arg.within(SUM)} != 0)"
+            return Text(result, RELATION)
+        if kind == sb.AST_FUNCTION_PIECEWISE:
+            result = (args[-1] if len(args) % 2 else self.undefined()).text
+            for value, condition in reversed(list(zip(args[::2], args[1::2], strict=False))):
+                result = f"where({condition.text}, {value.text}, {result})"
+            return Text(result, ATOM if len(args) > 1 else LOGIC)
+        raise unsupported(f"the function '{node.getName()}'")

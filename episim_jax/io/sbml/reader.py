@@ -1,0 +1,323 @@
+"""An SBML model as the keys of a `Model`. Reactions become flows, and rules become definitions or flows."""
+
+import functools
+import math
+import re
+from collections.abc import Sequence
+from typing import Any
+
+from episim_jax.errors import InputError, located, warn
+from episim_jax.io.sbml import NAMESPACE, mathml, unsupported
+from episim_jax.io.sbml.document import open_document
+from episim_jax.io.sbml.mathml import LOGIC, PRODUCT, SUM, Text, Translator
+from episim_jax.io.sbml.symbols import Symbols, local_parameters, participants, signed_terms
+from episim_jax.model.model import Model
+from episim_jax.model.parser import parse
+
+
+def read_sbml(text: str, infected: Sequence[str] | None) -> dict[str, Any]:
+    document = open_document(text)  # it owns the model, so it must outlive the reading
+    try:
+        return _Reader(document.getModel()).keys(infected)
+    except RecursionError:
+        raise InputError("formulas refer to one another in a cycle, or are nested too deeply") from None
+
+
+class _Reader:
+    def __init__(self, model: Any) -> None:
+        self.model, self.symbols = model, (symbols := Symbols(model))
+        self.parameters: dict[str, float] = {}
+        self.definitions: dict[str, str] = {}
+        self.initial: dict[str, float | str] = {}
+        self.flows: dict[str, str] = {}
+        self.rule_inflows: list[str] = []
+        time = Text("time()" if "t" in symbols.taken else "t")
+        self.translate = Translator(symbols.functions, Text, self.rate_of, self.undefined, time)
+        # Reactions move amounts. So where a concentration is not the amount, the amount gets a name of its own.
+        self.amounts = {
+            name: symbols.fresh(f"{name}_amount")
+            for name, species in symbols.species.items()
+            if (size := symbols.size_of(name))
+            and not (
+                symbols.is_unit(size)
+                or species.getConstant()
+                or name in symbols.assigned
+                or name in symbols.integrated
+            )
+            and (symbols.changes(size) or not species.getBoundaryCondition())
+        }
+        self.reacting = [
+            name
+            for name, species in symbols.species.items()
+            if not (
+                species.getConstant()
+                or species.getBoundaryCondition()
+                or name in symbols.assigned
+                or name in symbols.integrated
+            )
+        ]
+
+    def keys(self, infected: Sequence[str] | None) -> dict[str, Any]:
+        for name in self.symbols.elements:
+            with located(f"'{name}'"):
+                self.declare(name)
+        for name, reaction in self.symbols.reactions.items():
+            with located(f"reaction '{name}'"):
+                self.add_reaction(name, reaction)
+        self.add_rate_rules()
+        events = self.events()
+        carried = self.carried()
+        if infected is not None:
+            carried = {"infected": [self.amounts.get(name, name) for name in infected]}
+        keys = {
+            "title": self.model.getName() or self.model.getId(),
+            "source": f"SBML Level {self.model.getLevel()} Version {self.model.getVersion()}",
+            "compartments": list(self.initial),
+            "parameters": self.parameters,
+            "initial": self.initial,
+            "definitions": self.definitions,
+            "flows": self.flows,
+            "events": events,
+        } | carried
+        if not self.initial:
+            raise InputError("nothing in this SBML model changes by a reaction or a rate rule")
+        return keys | self.infections_in_rules(keys.get("infected", ()))
+
+    def carried(self) -> dict[str, Any]:
+        """What `save` put in the annotation."""
+        annotation = self.model.getAnnotation()
+        for node in map(annotation.getChild, range(annotation.getNumChildren())) if annotation else ():
+            if node.getURI() == NAMESPACE:
+                lists = {
+                    key: node.getAttrValue(key).split()
+                    for key in ("infected", "new_infections")
+                    if node.hasAttr(key)
+                }
+                return lists | {"source": node.getAttrValue("source")}
+        return {}
+
+    def declare(self, name: str) -> None:
+        symbols = self.symbols
+        if name in symbols.references and symbols.changes(name):
+            raise unsupported("stoichiometry that changes")
+        if name in symbols.assigned:
+            self.definitions[name] = self.translate(symbols.assigned[name]).text
+            return
+        formula = self.initial_formula(name)
+        value, own = symbols.value(name), self.amounts.get(name, name)
+        if name in self.amounts:
+            size = symbols.species[name].getCompartment()
+            self.definitions[name] = f"{own}/{size}"
+            is_given = symbols.species[name].isSetInitialAmount() and name not in symbols.initialised
+            value = symbols.species[name].getInitialAmount() if is_given else value * symbols.value(size)
+            formula = formula and not symbols.changes(size) and f"({formula})*{size}"
+        if name in self.reacting or name in symbols.integrated:
+            self.initial[own] = formula or value
+        elif formula and name not in symbols.event_set:
+            self.definitions[own] = formula
+        elif name in symbols.references or (name in symbols.sizes and symbols.is_unit(name)):
+            self.definitions[own] = mathml.number(value).text  # built into the flows, so not to be varied
+        else:
+            self.parameters[own] = value
+
+    def initial_formula(self, name: str) -> Any:
+        """An initial assignment stays a formula if all that it reads is constant. Otherwise it becomes a number."""
+        if name not in self.symbols.initialised:
+            return None
+        text = self.translate(self.symbols.initialised[name]).text
+        return text if self.is_constant(text) else None
+
+    def is_constant(self, text: str) -> bool:
+        expression = parse(text)
+        return not expression.calls("time") and all(map(self.stays, expression.names))
+
+    @functools.cache  # noqa: B019
+    def stays(self, name: str) -> bool:
+        symbols = self.symbols
+        if name in symbols.assigned:
+            return self.is_constant(self.translate(symbols.assigned[name]).text)
+        return name in symbols.elements and not symbols.changes(name) and name not in self.amounts
+
+    def stoichiometry(self, reference: Any) -> float:
+        if reference.isSetStoichiometryMath():
+            node = reference.getStoichiometryMath().getMath()
+            if not self.is_constant(self.translate(node).text):
+                raise unsupported("stoichiometry that changes")
+            return self.symbols.evaluate(node)
+        count = self.symbols.value(reference.getId()) if reference.isSetId() else reference.getStoichiometry()
+        if math.isnan(count):
+            raise InputError(f"the stoichiometry of '{reference.getSpecies()}' is not given")
+        return count
+
+    def changes(self, reaction: Any) -> list[tuple[str, float]]:
+        """Each reacting species as it is listed, with its signed stoichiometry."""
+        pairs = ((ref.getSpecies(), sign * self.stoichiometry(ref)) for sign, ref in participants(reaction))
+        return [(name, count) for name, count in pairs if name in self.reacting and count]
+
+    def add_reaction(self, name: str, reaction: Any) -> None:
+        law, bound = reaction.getKineticLaw(), {}
+        for parameter in local_parameters(law):
+            bound[parameter.getId()] = Text(own := self.symbols.fresh(f"{name}_{parameter.getId()}"))
+            self.parameters[own] = parameter.getValue() if parameter.isSetValue() else math.nan
+        rate, changes = self.translate(law.getMath(), bound).text, self.changes(reaction)
+        if not any(sum(count for other, count in changes if other == species) for species, _ in changes):
+            self.definitions[name] = rate
+            return
+        sides = (
+            " + ".join(
+                f"{mathml.number(abs(n)).text + ' ' if abs(n) != 1 else ''}{self.amounts.get(s, s)}"
+                for s, n in changes
+                if sign * n > 0
+            )
+            for sign in (-1, 1)
+        )
+        self.flows[name] = f"{' -> '.join(sides).strip()}: {rate}"
+
+    def add_rate_rules(self) -> None:
+        """Each term becomes a flow. One that leaves a variable and enters another, letter for letter, joins them."""
+        terms = []
+        for name, node in self.symbols.integrated.items():
+            if (size := self.symbols.size_of(name)) and size in self.symbols.event_set:
+                raise unsupported(
+                    f"an event that resizes the compartment of '{name}', which has a rate rule,"
+                )
+            with located(f"the rate rule for '{name}'"):
+                terms += [(sign, name, self.translate(term).text) for sign, term in signed_terms(node)]
+        losses = [(name, rate) for sign, name, rate in terms if sign < 0]
+        for target, rate in ((name, rate) for sign, name, rate in terms if sign > 0):
+            source = next((name for name, other in losses if other == rate and name != target), "")
+            flow = self.symbols.fresh(f"{source}_to_{target}".removeprefix("_"))
+            self.flows[flow] = f"{source} -> {target}: {rate}".strip()
+            losses.remove((source, rate)) if source else self.rule_inflows.append(flow)
+        self.flows |= {self.symbols.fresh(f"from_{name}"): f"{name} ->: {rate}" for name, rate in losses}
+
+    def infections_in_rules(self, infected: Sequence[str]) -> dict[str, Any]:
+        """A rate rule does not say where an inflow comes from. One that reads only the infected is a transition."""
+        if set(infected).isdisjoint(self.symbols.integrated):
+            return {}
+        keys = {
+            "compartments": list(self.initial),
+            "parameters": self.parameters,
+            "definitions": self.definitions,
+        }
+        structure = Model(**keys, flows=self.flows, infected=infected)._structure
+        uninfected = set(self.initial).difference(infected)
+        chosen = [
+            f.name
+            for f in structure.infections
+            if f.name not in self.rule_inflows or structure.reach([f.name]) & uninfected
+        ]
+        warn(
+            f"the infected follow rate rules, so these terms were taken as new infections: {', '.join(chosen)}; check them with next_generation"
+        )
+        return {"new_infections": chosen}
+
+    def rate_of(self, name: str) -> Text:
+        symbols = self.symbols
+        size = symbols.size_of(name) if name in self.amounts else None
+        if name in symbols.assigned or (size and (size in symbols.assigned or size in symbols.integrated)):
+            raise unsupported(f"rateOf '{name}', which a rule sets or rescales,")
+        if name in symbols.integrated:
+            return self.translate(symbols.integrated[name])
+        terms = [
+            f"{mathml.number(count).text}*{flow}"
+            for flow, reaction in symbols.reactions.items()
+            for species, count in self.changes(reaction)
+            if species == name
+        ]
+        total = Text(" + ".join(terms) or "0", SUM)
+        return Text(f"{total.within(PRODUCT)}/{size}", PRODUCT) if size else total
+
+    @functools.cache  # noqa: B019
+    def undefined(self) -> Text:
+        """NaN, for a piecewise without an otherwise: it stops a simulation if no piece applies."""
+        negative, name = self.symbols.fresh("minus_one"), self.symbols.fresh("undefined")
+        self.definitions |= {negative: "-1", name: f"sqrt({negative})"}
+        return Text(name)
+
+    def events(self) -> dict[str, Any]:
+        found = []
+        for event in self.model.getListOfEvents():
+            name = (
+                event.getId()
+                if event.isSetId() and event.getId() not in self.symbols.taken
+                else self.symbols.fresh("event")
+            )
+            if event.isSetTrigger() and event.getTrigger().isSetMath():
+                with located(f"event '{name}'"):
+                    found.append(
+                        (
+                            self.constant_of(event.getPriority(), "a priority that changes"),
+                            name,
+                            event,
+                            self.event(event),
+                        )
+                    )
+        found.sort(key=lambda item: -item[0])
+        # Events here act one after another. SBML can have simultaneous ones all read the earlier state.
+        for k, (_, name, event, keys) in enumerate(found):
+            reads = {read for value in keys["set"].values() for read in parse(value).names}
+            for _, other, _, earlier in found[:k] if event.getUseValuesFromTriggerTime() else ():
+                if self.moment(earlier["when"]) == self.moment(keys["when"]) and self.inputs(reads) & set(
+                    earlier["set"]
+                ):
+                    raise unsupported(
+                        f"the event '{name}', which reads a value from before the simultaneous '{other}',"
+                    )
+        if frozen := [
+            n
+            for n in self.symbols.initialised
+            if self.inputs(parse(self.translate(self.symbols.initialised[n]).text).names)
+            & self.symbols.event_set
+            & set(self.parameters)
+        ]:
+            warn(
+                f"{', '.join(frozen)} copy the starting values of parameters that events set; if you change those, change these too"
+            )
+        return {name: keys for _, name, _, keys in found}
+
+    def inputs(self, names: Any) -> set[str]:
+        return {
+            *names,
+            *(
+                n
+                for name in names
+                if name in self.definitions
+                for n in self.inputs(parse(self.definitions[name]).names)
+            ),
+        }
+
+    def moment(self, condition: str) -> str:
+        """A condition with its constants as numbers, so that two spellings of one time compare equal."""
+
+        def spelt(match: re.Match[str]) -> str:
+            return mathml.number(self.symbols.value(match[0])).text if self.stays(match[0]) else match[0]
+
+        return re.sub(r"\b[A-Za-z_]\w*\b(?!\()", spelt, condition).replace(">=", ">").replace("<=", "<")
+
+    def constant_of(self, element: Any, feature: str) -> float:
+        if element is None or not element.isSetMath():
+            return 0.0
+        if not self.is_constant(self.translate(element.getMath()).text):
+            raise unsupported(feature)
+        return self.symbols.evaluate(element.getMath())
+
+    def event(self, event: Any) -> dict[str, Any]:
+        if self.constant_of(event.getDelay(), "an event delay") != 0:
+            raise unsupported("an event delay")
+        values = {
+            a.getVariable(): self.translate(a.getMath())
+            for a in event.getListOfEventAssignments()
+            if a.isSetMath()
+        }
+        assignments = {}
+        for name, value in values.items():
+            size = self.symbols.size_of(name) if name in self.amounts else None
+            if size in values:
+                raise unsupported("setting a concentration and its compartment's size at once")
+            assignments[self.amounts.get(name, name)] = (
+                f"{value.within(PRODUCT)}*{size}" if size else value.text
+            )
+        trigger = event.getTrigger()
+        at_start = {"at_start": True} if event.getLevel() == 3 and not trigger.getInitialValue() else {}
+        return {"when": self.translate(trigger.getMath()).within(LOGIC), "set": assignments, **at_start}

@@ -1,0 +1,142 @@
+"""What each SBML id is: a constant, a formula, or something that changes, and its value at time 0."""
+
+import functools
+import math
+from typing import Any
+
+import libsbml as sb
+import numpy as np
+
+from episim_jax.display import free_name
+from episim_jax.errors import InputError, located
+from episim_jax.io.sbml import mathml, unsupported
+from episim_jax.io.sbml.mathml import Text, Translator
+from episim_jax.model import operators
+from episim_jax.model.parser import parse
+
+
+class Symbols:
+    def __init__(self, model: Any) -> None:
+        def by_id(elements: Any) -> dict[str, Any]:
+            return {element.getId(): element for element in elements}
+
+        self.species, self.sizes = by_id(model.getListOfSpecies()), by_id(model.getListOfCompartments())
+        self.reactions = by_id(model.getListOfReactions())
+        self.references = {
+            ref.getId(): ref for r in self.reactions.values() for _, ref in participants(r) if ref.isSetId()
+        }
+        self.elements = self.sizes | self.species | by_id(model.getListOfParameters()) | self.references
+        rules = [rule for rule in model.getListOfRules() if rule.isSetMath()]
+        self.assigned = {rule.getVariable(): rule.getMath() for rule in rules if rule.isAssignment()}
+        self.integrated = {rule.getVariable(): rule.getMath() for rule in rules if rule.isRate()}
+        self.initialised = {
+            a.getSymbol(): a.getMath() for a in model.getListOfInitialAssignments() if a.isSetMath()
+        }
+        self.event_set = {
+            a.getVariable() for event in model.getListOfEvents() for a in event.getListOfEventAssignments()
+        }
+        self.functions = by_id(model.getListOfFunctionDefinitions())
+        self.taken = dict.fromkeys([*self.elements, *self.reactions])
+        self.value = functools.cache(self._value)
+        for name in {*self.assigned, *self.integrated, *self.initialised, *self.event_set}.difference(
+            self.elements
+        ):
+            raise InputError(f"a rule or an assignment sets '{name}', which is not declared")
+
+    def fresh(self, wanted: str) -> str:
+        name = free_name(wanted, self.taken)
+        self.taken[name] = None
+        return name
+
+    def changes(self, name: str) -> bool:
+        """Whether anything but its compartment's size can change it."""
+        if name in self.assigned or name in self.integrated or name in self.event_set:
+            return True
+        species = self.species.get(name)
+        return bool(species and not (species.getConstant() or species.getBoundaryCondition()))
+
+    def size_of(self, name: str) -> str | None:
+        """The compartment by whose size a species' amount is divided in formulas, if it is."""
+        species = self.species.get(name)
+        if not species or species.getHasOnlySubstanceUnits():
+            return None
+        if species.getCompartment() not in self.sizes:
+            raise InputError(f"the species '{name}' is in an undeclared compartment")
+        return (
+            None
+            if self.sizes[species.getCompartment()].getSpatialDimensionsAsDouble() == 0
+            else species.getCompartment()
+        )
+
+    def is_unit(self, size: str) -> bool:
+        return not self.changes(size) and size not in self.initialised and self.value(size) == 1
+
+    def evaluate(self, node: Any, bound: dict[str, Text] | None = None) -> float:
+        """A formula's value at time 0."""
+
+        def refuse(_: str) -> Text:
+            raise unsupported("rateOf in an initial assignment")
+
+        # Names stay names until the tree is folded, so that an unused branch may be infinite.
+        text = Translator(self.functions, Text, refuse, lambda: Text("_undefined"), Text("0"))(
+            node, bound
+        ).text
+
+        def visit(node: Any, args: list[float]) -> float:
+            if node.op == "name":
+                return math.nan if node.value == "_undefined" else self.value(node.value)
+            return node.value if node.op == "number" else operators.apply(node.op, args, np)
+
+        return parse(text).root.fold(visit)
+
+    def _value(self, name: str) -> float:
+        """The value that an id has in formulas at time 0."""
+        if name in self.reactions:
+            law = self.reactions[name].getKineticLaw()
+            return self.evaluate(
+                law.getMath(), {p.getId(): mathml.number(p.getValue()) for p in local_parameters(law)}
+            )
+        if name not in self.elements:
+            raise InputError(f"a formula uses '{name}', which is not declared")
+        if name in self.assigned or name in self.initialised:
+            with located(name):
+                return self.evaluate(self.assigned.get(name) or self.initialised[name])
+        element = self.elements[name]
+        if name in self.species and (element.isSetInitialAmount() or element.isSetInitialConcentration()):
+            size = self.size_of(name)
+            if element.isSetInitialAmount():
+                return element.getInitialAmount() / (self.value(size) or math.nan if size else 1.0)
+            return element.getInitialConcentration() * (1.0 if size else self.value(element.getCompartment()))
+        if name in self.sizes:  # simulators take a missing size as 1
+            return element.getSize() if element.isSetSize() else 1.0
+        if name in self.references:
+            return element.getStoichiometry()
+        if name in self.species or not element.isSetValue():
+            raise InputError(f"'{name}' has no initial value")
+        return element.getValue()
+
+
+def participants(reaction: Any) -> list[tuple[int, Any]]:
+    """Each reactant, with -1, and each product, with 1."""
+    return [
+        *((-1, ref) for ref in reaction.getListOfReactants()),
+        *((1, ref) for ref in reaction.getListOfProducts()),
+    ]
+
+
+def local_parameters(law: Any) -> list[Any]:
+    return list(law.getListOfLocalParameters() if law.getLevel() == 3 else law.getListOfParameters())
+
+
+def signed_terms(node: Any, sign: int = 1) -> list[tuple[int, Any]]:
+    """The terms of a formula's outer sum."""
+    children = [node.getChild(k) for k in range(node.getNumChildren())]
+    if node.getType() == sb.AST_PLUS and children:
+        return [term for child in children for term in signed_terms(child, sign)]
+    if node.getType() == sb.AST_MINUS:
+        return [
+            term
+            for k, child in enumerate(children, 1)
+            for term in signed_terms(child, -sign if k == len(children) else sign)
+        ]
+    return [(sign, node)]

@@ -1,0 +1,259 @@
+"""A model as SBML Level 3 Version 2. Strata are written out, with a species for each group."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+from xml.sax.saxutils import quoteattr
+
+import libsbml as sb
+import numpy as np
+
+from episim_jax.display import cell, free_name
+from episim_jax.errors import warn
+from episim_jax.io.sbml import NAMESPACE
+from episim_jax.model.declaration import require_text
+from episim_jax.model.expression import Node
+from episim_jax.model.model import Model
+from episim_jax.model.operators import RELATIONS
+from episim_jax.model.schedules import Column, Schedule
+
+_TAGS = {
+    **{"+": "plus", "-": "minus", "*": "times", "/": "divide", "^": "power", "neg": "minus"},
+    **{"<": "lt", "<=": "leq", ">": "gt", ">=": "geq", "==": "eq", "!=": "neq"},
+    **{"log": "ln", "sqrt": "root", "ceil": "ceiling", "asin": "arcsin", "acos": "arccos", "atan": "arctan"},
+}
+_TIME = '<csymbol encoding="text" definitionURL="http://www.sbml.org/sbml/symbols/time">time</csymbol>'
+
+
+class _Math(NamedTuple):
+    """MathML. SBML keeps truth values apart from numbers, which our expressions do not."""
+
+    xml: str
+    is_truth: bool = False
+
+    @property
+    def number(self) -> str:
+        return _piecewise([(_cn(1), self.xml)], _cn(0)) if self.is_truth else self.xml
+
+    @property
+    def truth(self) -> str:
+        return self.xml if self.is_truth else _apply("neq", self.xml, _cn(0))
+
+
+def _cn(value: Any) -> str:
+    return f"<cn>{float(value)!r}</cn>"
+
+
+def _apply(tag: str, *args: str) -> str:
+    return f"<apply><{tag}/>{''.join(args)}</apply>"
+
+
+def _piecewise(pieces: list[tuple[str, str]], otherwise: str) -> str:
+    return f"<piecewise>{''.join(f'<piece>{x}{when}</piece>' for x, when in pieces)}<otherwise>{otherwise}</otherwise></piecewise>"
+
+
+def _ast(xml: str) -> Any:
+    return sb.readMathMLFromString(f'<math xmlns="http://www.w3.org/1998/Math/MathML">{xml}</math>')
+
+
+def write_sbml(model: Model) -> str:
+    require_text(model, "saving")
+    structure = model._structure
+    if lost := [
+        name for name, part in (("[control]", structure.control), ("[noise]", structure.noise)) if part
+    ]:
+        warn(
+            f"SBML cannot carry {' or '.join(lost)}, which the file leaves out; save as TOML to keep everything"
+        )
+    if structure.groups:
+        warn("SBML has no strata, so each group's compartments are written as species of their own")
+    return _Writer(model).write()
+
+
+class _Writer:
+    def __init__(self, model: Model) -> None:
+        self.model, self.structure = model, model._structure
+        self.groups = range(self.structure.width)
+        self.document = sb.SBMLDocument(3, 2)
+        self.sbml = self.document.createModel()
+        self.taken = {name: None for name in self.structure.names if name.isascii() and not model.groups}
+        self.ids: dict[str, list[str]] = {}
+        for name in self.structure.names:
+            is_shared = (
+                name in model.parameters
+                and not model.parameters[name].ndim
+                and name not in self.structure.variables
+            )
+            if model.groups and not is_shared:
+                self.ids[name] = [self.fresh(f"{name}_{group}") for group in model.groups]
+            else:
+                self.ids[name] = [name if name.isascii() and not model.groups else self.fresh(name)] * len(
+                    self.groups
+                )
+        if renamed := [f"{name} as {ids[0]}" for name, ids in self.ids.items() if not name.isascii()]:
+            warn(f"SBML ids are ASCII, so the file has {', '.join(renamed)}")
+
+    def fresh(self, wanted: str) -> str:
+        spelt = "".join(c if c.isascii() else unicodedata.name(c, "x").split()[-1].lower() for c in wanted)
+        name = free_name(re.sub(r"\W", "_", spelt), self.taken)
+        self.taken[name] = None
+        return name
+
+    def math(self, formula: Any) -> list[_Math]:
+        """The formula in each group."""
+
+        def visit(node: Node, args: list[list[_Math]]) -> list[_Math]:
+            if node.op in ("mix", "sum"):
+                weights = (
+                    np.asarray(self.model._contacts) if node.op == "mix" else np.ones((len(self.groups),) * 2)
+                )
+                return [
+                    _Math(
+                        _apply(
+                            "plus",
+                            *(_apply("times", _cn(w), x.number) for w, x in zip(row, args[0], strict=True)),
+                        )
+                    )
+                    for row in weights
+                ]
+            return [self.node(node, [arg[group] for arg in args], group) for group in self.groups]
+
+        return formula.root.fold(visit)
+
+    def node(self, node: Node, args: list[_Math], group: int) -> _Math:
+        if node.op == "name" and node.value in self.ids:
+            return _Math(f"<ci>{self.ids[node.value][group]}</ci>")
+        if not args:
+            return _Math(
+                _cn(node.value) if node.op == "number" else _cn(math.pi) if node.value == "pi" else _TIME
+            )
+        if node.op == "where":
+            return _Math(_piecewise([(args[1].number, args[0].truth)], args[2].number))
+        operands = (arg.truth if node.op in ("and", "or", "not") else arg.number for arg in args)
+        return _Math(_apply(_TAGS.get(node.op, node.op), *operands), node.op in RELATIONS)
+
+    def column(self, column: Column, group: int) -> list[str]:
+        formulas, numbers = dict(column.formulas), np.asarray(column.numbers)
+        return [
+            self.math(formulas[k])[group].number if k in formulas else _cn(x[group] if x.ndim else x)
+            for k, x in enumerate(numbers)
+        ]
+
+    def schedule(self, schedule: Schedule, group: int) -> str:
+        times, values = self.column(schedule.times, group), self.column(schedule.values, group)
+        pieces = [(values[0], _apply("lt", _TIME, times[0]))]
+        for start, end, first, last in zip(times, times[1:], values, values[1:], strict=False):
+            share = _apply("divide", _apply("minus", _TIME, start), _apply("minus", end, start))
+            between = _apply("plus", first, _apply("times", share, _apply("minus", last, first)))
+            pieces.append((between if schedule.linear else first, _apply("lt", _TIME, end)))
+        return _piecewise(pieces, values[-1])
+
+    def write(self) -> str:
+        model, structure, sbml = self.model, self.structure, self.sbml
+        sbml.setId(self.fresh("model"))
+        sbml.setName(cell(model.title))
+        place = sbml.createCompartment()
+        place.initDefaults()
+        place.setId(self.fresh("population"))
+        place.setSize(1)
+        for name, start in zip(model.compartments, model.initial.values(), strict=True):
+            for identifier, amount in zip(self.ids[name], np.ravel(start), strict=True):
+                species = sbml.createSpecies()
+                species.initDefaults()
+                species.setId(identifier)
+                species.setCompartment(place.getId())
+                species.setHasOnlySubstanceUnits(True)
+                species.setInitialAmount(float(amount))
+        for name, formula in structure.initial:
+            for identifier, value in zip(self.ids[name], self.math(formula), strict=True):
+                assignment = sbml.createInitialAssignment()
+                assignment.setSymbol(identifier)
+                assignment.setMath(_ast(value.number))
+        for name, values in model.parameters.items():
+            for identifier, value in dict(
+                zip(self.ids[name], np.broadcast_to(values, len(self.groups)), strict=True)
+            ).items():
+                self.parameter(identifier, name not in structure.variables).setValue(float(value))
+        rules = {name: [x.number for x in self.math(formula)] for name, formula in structure.definitions}
+        rules |= {
+            name: [self.schedule(s, g) for g in self.groups]
+            for name, s in zip(structure.schedules, model._schedules, strict=True)
+        }
+        for name, formulas in rules.items():
+            for identifier, formula in zip(self.ids[name], formulas, strict=True):
+                self.parameter(identifier, False)
+                rule = sbml.createAssignmentRule()
+                rule.setVariable(identifier)
+                rule.setMath(_ast(formula))
+        for reaction in self.reactions():
+            self.reaction(*reaction)
+        self.events()
+        lists = {"infected": structure.infected, "new_infections": structure.listed_infections}
+        carried = {
+            key: " ".join(i for name in names for i in self.ids[name])
+            for key, names in lists.items()
+            if names is not None
+        }
+        attributes = "".join(
+            f" {key}={quoteattr(text)}" for key, text in (carried | {"source": cell(model.source)}).items()
+        )
+        sbml.setAnnotation(f'<episim:model xmlns:episim="{NAMESPACE}"{attributes}/>')
+        return sb.writeSBMLToString(self.document)
+
+    def parameter(self, identifier: str, is_constant: bool) -> Any:
+        parameter = self.sbml.createParameter()
+        parameter.setId(identifier)
+        parameter.setConstant(is_constant)
+        return parameter
+
+    def reactions(self) -> Iterator[tuple[str, Any, Any, str]]:
+        for flow in self.structure.flows:
+            for group, rate in enumerate(self.math(flow.rate)):
+                sources, targets = (
+                    [(self.ids[name][group], n) for name, n in side] for side in (flow.sources, flow.targets)
+                )
+                yield self.ids[flow.name][group], sources, targets, rate.number
+        for i, j in self.structure.routes:
+            for source, target in (
+                (self.ids[name][i], self.ids[name][j]) for name in self.model.compartments
+            ):
+                rate = _apply("times", _cn(np.asarray(self.model._moves)[i, j]), f"<ci>{source}</ci>")
+                yield self.fresh(f"{source}_to_{target}"), [(source, 1)], [(target, 1)], rate
+
+    def reaction(self, identifier: str, sources: Any, targets: Any, rate: str) -> None:
+        reaction = self.sbml.createReaction()
+        reaction.setId(identifier)
+        reaction.setReversible(False)
+        for side, create in ((sources, reaction.createReactant), (targets, reaction.createProduct)):
+            for species, count in side:
+                reference = create()
+                reference.setSpecies(species)
+                reference.setStoichiometry(float(count))
+                reference.setConstant(True)
+        for name in dict.fromkeys(re.findall(r"<ci>(\w+)</ci>", rate)):
+            if self.sbml.getSpecies(name) and name not in dict(sources + targets):
+                reaction.createModifier().setSpecies(name)
+        reaction.createKineticLaw().setMath(_ast(rate))
+
+    def events(self) -> None:
+        for rank, declared in enumerate(self.structure.events):
+            triggers = [_apply("geq", _TIME, self.math(time)[0].number) for time in declared.at]
+            if declared.when:
+                conditions = list(dict.fromkeys(x.truth for x in self.math(declared.when)))
+                triggers = [_apply("or", *conditions) if conditions[1:] else conditions[0]]
+            for condition in triggers:
+                event = self.sbml.createEvent()
+                event.setId(self.fresh(declared.name))
+                event.setUseValuesFromTriggerTime(False)  # with the priority, this keeps the declared order
+                event.createPriority().setMath(_ast(_cn(-rank)))
+                trigger = event.createTrigger()
+                trigger.setMath(_ast(condition))
+                trigger.setPersistent(True)
+                trigger.setInitialValue(not (declared.at or declared.at_start))
+                for name, formula in declared.assignments:
+                    for identifier, value in zip(self.ids[name], self.math(formula), strict=True):
+                        assignment = event.createEventAssignment()
+                        assignment.setVariable(identifier)
+                        assignment.setMath(_ast(value.number))

@@ -1,0 +1,121 @@
+"""Horizons and ranges that suit a model, for when the user names none."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from episim_jax.analysis.reproduction import critical_value
+from episim_jax.analysis.sensitivity import Sensitivity
+from episim_jax.errors import EpisimError, InputError, SolverError, collected_warnings
+from episim_jax.model.model import Model
+from episim_jax.model.scope import Scope, initial_state
+from episim_jax.model.switches import Switches
+from episim_jax.solve.simulate import simulate
+
+POINTS = 401  # one length everywhere, so that one compiled solver serves
+
+
+def rounded(value: float) -> float:
+    """Up to the next of 1, 1.5, 2, 3, 4, 5, 6, 8 and 10, times a power of ten."""
+    scale = 10 ** np.floor(np.log10(value))
+    return float(
+        f"{scale * next(x for x in (1, 1.5, 2, 3, 4, 5, 6, 8, 10) if x * scale >= value * (1 - 1e-9)):.2g}"
+    )
+
+
+def horizon(model: Model) -> float:
+    """A time by which the infected have settled or shown a few waves, and every switch has passed."""
+    state = initial_state(model, np)
+    size = sum(np.sum(state[name]) for name in model.compartments) or 1.0
+    busy = Scope(model, known=state | {name: state[name] + 0.05 * size for name in model.compartments}, xp=np)
+    pace = np.nan_to_num([np.max(np.abs(rate)) for rate in busy.rates().values()]).max(initial=0) / size
+    switches = Switches(model, xp=np).times
+    least = 1.3 * np.max(switches[np.isfinite(switches)], initial=0)
+    span, watched = 10 / (pace or 1.0), model.infected or model.compartments
+    best = span
+    for _ in range(6):
+        times = np.linspace(0, span, POINTS)
+        try:
+            with collected_warnings():
+                run = simulate(model, times, solver="tsit5")
+        except SolverError:
+            break
+        curve = (
+            sum(np.asarray(run[name]).reshape(POINTS, -1) for name in watched).sum(axis=1)
+            if model.infected
+            else np.asarray(run[watched[0]]).reshape(POINTS, -1).sum(axis=1)
+        )  # type: ignore[union-attr]
+        swing = np.ptp(curve)
+        waves = np.flatnonzero(
+            (curve[1:-1] > curve[:-2])
+            & (curve[1:-1] >= curve[2:])
+            & (curve[1:-1] > np.minimum.accumulate(curve[::-1])[::-1][1:-1] + 0.02 * swing)
+        )
+        moving = np.flatnonzero(np.abs(curve - curve[-1]) > 0.01 * swing)
+        if len(waves) > 8:
+            return rounded(max(times[waves[8]], least))
+        if not moving.size or moving[-1] < 0.6 * POINTS:
+            return rounded(max(1.2 * times[moving[-1] + 1] if moving.size else span, least))
+        best, span = span, 3 * span
+    return rounded(max(best, least))
+
+
+class Axis(NamedTuple):
+    parameter: str
+    low: float
+    high: float
+
+
+def transmission_axis(model: Model, indices: Sensitivity, at: float | None) -> Axis:
+    """The parameter that acts most directly on new infections, over a range that spans R0 = 1."""
+    structure = model._structure
+    infections = [flow.name for flow in structure.infections]
+    direct = structure.reach(infections)
+    elsewhere = structure.reach(name for name in model.flows if name not in infections)
+    elsewhere |= {name for _, formula in structure.initial for name in formula.names}
+    names = _usable(model, indices)
+    if not names:
+        raise InputError("R0 responds to none of the parameters")
+    name = min(names, key=lambda n: (n not in direct, n in elsewhere, float(indices[n]) < 0))
+    present = float(model.parameters[name])
+    try:
+        with collected_warnings():
+            critical = critical_value(model, name, at=at) or present
+    except EpisimError:
+        critical = present
+    return _allowed(model, name, min(present, critical) / 5, max(present, critical) * 1.5)
+
+
+def second_axis(model: Model, indices: Sensitivity, first: str) -> Axis | None:
+    """The next most influential parameter, for choice one that lowers R0."""
+    names = [name for name in _usable(model, indices) if name != first]
+    name = next((name for name in names if float(indices[name]) < -0.1), names[0] if names else None)
+    return (
+        None
+        if name is None
+        else _allowed(model, name, float(model.parameters[name]) / 4, float(model.parameters[name]) * 2)
+    )
+
+
+def _usable(model: Model, indices: Sensitivity) -> list[str]:
+    values = model.parameters
+    return [
+        name
+        for name, index in indices.ranked()
+        if abs(index) > 1e-9 and not values[name].ndim and values[name] > 0
+    ]
+
+
+def _allowed(model: Model, name: str, low: float, high: float) -> Axis:
+    """A share, which turns a rate negative above 1, stops there."""
+    state = {key: x + 1.0 for key, x in initial_state(model, np).items()}
+
+    def negatives(value: float) -> int:
+        return sum(
+            np.any(rate < 0)
+            for rate in Scope(model, known=state | {name: np.asarray(value)}, xp=np).rates().values()
+        )
+
+    present = float(model.parameters[name])
+    is_share = present <= 1 < high and negatives(high) > negatives(present)
+    return Axis(name, float(f"{low:.2g}"), 1.0 if is_share else float(f"{high:.2g}"))

@@ -1,0 +1,89 @@
+"""The first look at a model: R0, what drives it, the equilibria, and what they mean."""
+
+import contextvars
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from episim_jax.analysis import findings
+from episim_jax.analysis.constant import constant_system
+from episim_jax.analysis.equilibria import Equilibria, equilibria
+from episim_jax.analysis.reproduction import NextGeneration, next_generation
+from episim_jax.analysis.sensitivity import Sensitivity, sensitivity
+from episim_jax.display import Block, Result
+from episim_jax.errors import EpisimError, collected_warnings
+from episim_jax.model.model import Model
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Overview(Result):
+    """A part that could not be computed is None, and `missing` says why."""
+
+    title: str
+    r0: float | None
+    findings: tuple[str, ...]
+    warnings: tuple[str, ...]
+    missing: dict[str, str]
+    next_generation: NextGeneration | None
+    sensitivity: Sensitivity | None
+    equilibria: Equilibria | None
+    extras: dict[str, Result]
+
+    def _blocks(self) -> Sequence[Block]:
+        blocks: list[Block] = [self.title] * bool(self.title)
+        blocks += [" ".join(self.findings)] * bool(self.findings)
+        blocks += [
+            *(f"Warning: {text}" for text in self.warnings),
+            *(f"No {part}: {why}" for part, why in self.missing.items()),
+        ]
+        if self.next_generation:
+            blocks += [
+                block
+                for block in self.next_generation._blocks()
+                if isinstance(block, str) and not block.startswith("Warning")
+            ]
+        parts = (self.equilibria, self.sensitivity, *self.extras.values())
+        return blocks + [block for part in parts if part is not None for block in part._blocks()]
+
+    def to_pandas(self) -> Any:
+        return (self.equilibria if self.equilibria is not None else super()).to_pandas()
+
+
+def overview(model: Model, at: float | None = None) -> Overview:
+    model = constant_system(model, at, "this analysis")
+    missing: dict[str, str] = {}
+
+    def attempt(name: str, future: Future[T]) -> T | None:
+        try:
+            return future.result()
+        except EpisimError as error:
+            missing[name] = str(error)
+            return None
+
+    # Most of the wait is compilation, which runs outside the interpreter, so the parts overlap.
+    with collected_warnings() as doubts, ThreadPoolExecutor(2) as pool:
+
+        def submit(work: Callable[[Model], T]) -> Future[T]:
+            return pool.submit(contextvars.copy_context().run, work, model)
+
+        pending = submit(sensitivity), submit(next_generation), submit(equilibria)
+        threshold, found = attempt("R0", pending[1]), attempt("equilibria", pending[2])
+        indices = attempt("sensitivity", pending[0]) if threshold else None
+    statements, warnings = findings.long_run(found) if found is not None else ([], [])
+    statements = [findings.threshold_sentence(threshold.r0), *statements] if threshold else statements
+    statements += [findings.influence_sentence(indices)] if indices is not None else []
+    warnings += [f"{doubt[0].upper()}{doubt[1:]}." for doubt in doubts]
+    return Overview(
+        model.title,
+        threshold and threshold.r0,
+        tuple(statements),
+        tuple(warnings),
+        missing,
+        threshold,
+        indices,
+        found,
+        {},
+    )  # type: ignore[arg-type]

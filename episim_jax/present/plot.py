@@ -1,0 +1,78 @@
+"""`plot`: a picture of any result."""
+
+import inspect
+from typing import Any
+
+import numpy as np
+
+from episim_jax.errors import InputError, one_of
+from episim_jax.io.files import PathLike, check_destination, replacing
+
+EXTENSIONS = ("png", "svg", "pdf")
+
+
+def plot(
+    result: Any, path: PathLike | None = None, *, ax: Any = None, kind: str | None = None, **options: Any
+) -> Any:
+    """Draw a model or a result on Matplotlib axes, and return them.
+
+    It draws on `ax` if given, and saves the figure to `path` (.png, .svg or .pdf) if given. `kind` chooses among
+    a result's plots, such as "phase" for a trajectory or "paths" for an ensemble. "all" draws each, and returns
+    an array of axes. No display is needed, and no global setting changes.
+
+    >>> ax = ep.plot(ep.simulate(ep.load("sir"), range(120)), "run.png", names=["I", "R"])
+    >>> ax.get_xlabel()
+    'time'
+    """
+    import matplotlib as mpl
+
+    from episim_jax.present.plots.registry import KINDS
+    from episim_jax.present.plots.style import STYLE
+
+    if type(result) not in KINDS:
+        raise InputError(f"there is no plot of a {type(result).__name__}; print it instead")
+    if isinstance(path, mpl.axes.Axes):
+        path, ax = None, path
+    if path is not None:
+        check_destination(path, EXTENSIONS)
+    kinds = KINDS[type(result)]
+    kind = one_of("kind of plot", kind or next(iter(kinds)), [*kinds, "all"][: len(kinds) + (ax is None)])
+    chosen = list(kinds) if kind == "all" else [kind]
+    for name in chosen:
+        accepted = list(inspect.signature(kinds[name]).parameters.values())[2:]
+        for option in options if all(p.kind is not p.VAR_KEYWORD for p in accepted) else ():
+            one_of(f"option of the {name} plot", option, [p.name for p in accepted])
+    with mpl.rc_context(STYLE):
+        axes = [ax] if ax is not None else _new_axes(result, chosen, is_saved=path is not None)
+        for name, panel in zip(chosen, axes, strict=True):
+            kinds[name](result, panel, **options)
+        if path is not None:
+            with replacing(path) as draft:
+                axes[0].get_figure(root=True).savefig(draft, bbox_inches="tight", pad_inches=0.15)
+    return np.array(axes, dtype=object) if kind == "all" else axes[0]
+
+
+def _new_axes(result: Any, kinds: list[str], is_saved: bool) -> list[Any]:
+    from matplotlib.figure import Figure
+
+    from episim_jax.present.plots import flows, style
+
+    columns = min(len(kinds), 2)
+    rows = -(-len(kinds) // columns)
+    size = (
+        flows.figure_size(result)
+        if kinds == ["flows"]
+        else (4.6 * columns, 3.3 * rows)
+        if kinds[1:]
+        else style.SIZE
+    )
+    if is_saved:  # pyplot would keep the figure alive
+        figure = Figure(size, layout="constrained")
+    else:
+        import matplotlib.pyplot as plt
+
+        figure = plt.figure(figsize=size, layout="constrained")
+    return [
+        figure.add_subplot(rows, columns, k, projection="3d" if kind == "surface" else None)
+        for k, kind in enumerate(kinds, 1)
+    ]

@@ -1,0 +1,1 @@
+"""One module for each family of results. Importing this loads Matplotlib."""

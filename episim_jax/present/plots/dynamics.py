@@ -1,0 +1,97 @@
+"""Plots of the long run: bifurcation diagrams, eigenvalues and mean-square stability."""
+
+import itertools
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from episim_jax.analysis.diagram import Bifurcation
+from episim_jax.analysis.equilibria import Equilibrium
+from episim_jax.analysis.mean_square import MeanSquare, second_moments
+from episim_jax.errors import InputError, one_of
+from episim_jax.present.plots import style
+from episim_jax.present.plots.style import R0, legend, summed, text
+
+MARKERS = {"transcritical": "o", "fold": "s", "hopf": "^", "branch point": "D"}
+
+
+def diagram(found: Bifurcation, ax: Axes, *, y: str | None = None, against: str = "parameter") -> None:
+    model = found.model
+    is_r0 = one_of("axis", against, ("parameter", "r0")) == "r0"
+    # With strains, one compartment alone would hide the others' branches.
+    several = len({name for flow in model._structure.infections for name in flow.gains}) > 1 and not y
+    names = (
+        model.infected
+        if several
+        else [one_of("compartment", y or style.main_infected(model), model.compartments)]
+    )
+
+    def height(state: dict[str, np.ndarray], axes: int = 0) -> np.ndarray:
+        return np.sum([summed(state[name], axes) for name in names], axis=0)
+
+    for low, high in () if is_r0 else found.bistable:
+        ax.axvspan(low, high, color=style.ORANGE, alpha=0.15, linewidth=0, label="bistable")
+    for is_stable, branch in itertools.product((False, True), found.branches):
+        shown = (branch.stable == is_stable) & (branch.stable[np.r_[1 : len(branch.stable), -1]] == is_stable)
+        shown = shown | np.append(False, shown[:-1])
+        if shown.any():
+            look = (
+                {"color": style.BLUE, "linestyle": "-", "label": "stable"}
+                if is_stable
+                else {"color": style.RED, "linestyle": "--", "label": "unstable"}
+            )
+            ax.plot(
+                branch.r0 if is_r0 else branch.values,
+                np.where(shown, height(branch.states, 1), np.nan),
+                **look,
+            )  # type: ignore[arg-type]
+    for side in ("minimum", "maximum") if found.cycles and names[0] in found.cycles[0].minimum else ():
+        places = [cycle.r0 if is_r0 else cycle.value for cycle in found.cycles]
+        ax.plot(
+            places,
+            [height(getattr(cycle, side)) for cycle in found.cycles],
+            "o",
+            color=style.GREEN,
+            markersize=3.5,
+            label="stable cycle",
+        )
+    for point in found.points:
+        label = point.kind.replace("hopf", "Hopf") + (f" ({point.direction})" if point.direction else "")
+        ax.plot(
+            point.r0 if is_r0 else point.value,
+            height(point.state),
+            MARKERS[point.kind],
+            color=style.BLACK,
+            markerfacecolor="white",
+            markersize=7,
+            zorder=5,
+            label=label,
+        )
+    is_wide = not is_r0 and found.bounds[0] > 0 and found.bounds[1] > 30 * found.bounds[0]
+    ax.set(
+        xlabel=R0 if is_r0 else text(found.parameter),
+        ylabel=text(" + ".join(names[:6])),
+        xscale="log" if is_wide else "linear",
+    )
+    ax.margins(x=0)
+    legend(ax)
+
+
+def eigenvalues(equilibrium: Equilibrium, ax: Axes) -> None:
+    ax.axvline(0, color=style.GREY, linewidth=0.8)
+    ax.plot(equilibrium.eigenvalues.real, equilibrium.eigenvalues.imag, "o", color=style.BLUE)
+    ax.set(xlabel="real part", ylabel="imaginary part", title=f"Eigenvalues: {equilibrium._verdict}")
+
+
+def moments(result: MeanSquare, ax: Axes) -> None:
+    if result._linearised is None:
+        raise InputError("the mean-square test does not apply to this model, so there is nothing to plot")
+    jacobian, slopes, rate = result._linearised
+    scales = np.linspace(
+        0, 1.3 * max(1, result.critical_scale if np.isfinite(result.critical_scale) else 1), 40
+    )
+    ax.axhline(0, color=style.GREY, linewidth=0.8)
+    ax.plot(scales, [second_moments(jacobian, scale * slopes, rate)[0] for scale in scales], color=style.BLUE)
+    ax.plot(1, result.growth_rate, "o", color=style.RED, label="the model's noise")
+    ax.set(xlabel="noise, as a multiple of the model's", ylabel="growth rate of the second moments")
+    legend(ax)

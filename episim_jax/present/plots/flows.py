@@ -1,0 +1,128 @@
+"""The flow diagram: a row for each population, with its compartments in their declared order."""
+
+import itertools
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.patches import ConnectionStyle, FancyArrowPatch
+from matplotlib.path import Path
+
+from episim_jax.errors import InputError
+from episim_jax.model.model import Model
+from episim_jax.present.plots import style
+from episim_jax.present.plots.style import text
+
+MOST_COMPARTMENTS = 30
+LONGEST_RATE = 16  # a longer one is shown by its flow's name
+
+
+def _edges(model: Model) -> dict[tuple[str, str], list[str]]:
+    """The labels between each pair of ends. An empty end is outside the population."""
+    edges: dict[tuple[str, str], list[str]] = {}
+    for flow in model._structure.flows:
+        label = flow.rate.text.replace("*", "·") if len(flow.rate.text) <= LONGEST_RATE else flow.name[:24]
+        for ends in itertools.product(flow.losses or [""], flow.gains or [""]):
+            edges.setdefault(ends, []).append(label)
+    return edges
+
+
+def _arcs(row: tuple[str, ...], edges: Any, sign: int) -> float:
+    """How far the arcs above a row (sign 1) or below it (-1) reach."""
+    spans = [sign * (row.index(b) - row.index(a)) for a, b in edges if a in row and b in row]
+    return max([0.55, *(0.2 + _rise(span) for span in spans if span > 0)])
+
+
+def _rise(span: int) -> float:
+    return 0.12 + 0.24 * abs(span) ** 0.8
+
+
+def figure_size(model: Model) -> tuple[float, float]:
+    rows, edges = model._structure.populations, _edges(model)
+    pitch = max(1.6, 0.75 + 0.09 * max(map(len, model.compartments)))
+    return min(pitch * (max(map(len, rows)) + 0.3), 24), min(
+        1.45 * sum(_arcs(row, edges, 1) + _arcs(row, edges, -1) for row in rows), 24
+    )
+
+
+def flow_diagram(model: Model, ax: Axes) -> None:
+    if len(model.compartments) > MOST_COMPARTMENTS:
+        raise InputError(f"a flow diagram is drawn for up to {MOST_COMPARTMENTS} compartments")
+    rows, edges, places, level = model._structure.populations, _edges(model), {}, 0.0
+    for row in rows:
+        level -= _arcs(row, edges, 1)
+        places |= {name: (float(k), level) for k, name in enumerate(row)}
+        level -= _arcs(row, edges, -1)
+    ax.set(xlim=(-0.75, max(map(len, rows)) - 0.45), ylim=(level, 0))
+    ax.set_axis_off()
+    boxes = {}
+    for name, place in places.items():
+        fill, edge = ("#fbe3d3", style.RED) if name in model.infected else ("#dcecf7", style.BLUE)
+        box = {"boxstyle": "round,pad=0.55", "facecolor": fill, "edgecolor": edge, "linewidth": 1.3}
+        boxes[name] = ax.text(
+            *place,
+            text(name),
+            ha="center",
+            va="center",
+            fontsize=13 if len(name) < 5 else 9,
+            bbox=box,
+            zorder=3,
+        ).get_bbox_patch()
+    infections = {
+        ends
+        for flow in model._structure.infections
+        for ends in itertools.product(flow.losses or [""], flow.gains)
+    }
+    for (source, target), labels in edges.items():
+        x, y = places[source or target]
+        start, end = places.get(source, (x - 0.38, y + 0.33)), places.get(target, (x + 0.22, y - 0.36))
+        span = round(end[0] - start[0]) if source and target else 0
+        rise = 0.0 if span in (0, 1) else _rise(span) * (1 if span > 0 else -1)
+        middle = ((start[0] + end[0]) / 2, y + 2 * rise)
+        colour = (
+            style.RED if (source, target) in infections else style.BLACK if source and target else style.GREY
+        )
+        arrow = FancyArrowPatch(
+            start,
+            end,
+            arrowstyle="-|>",
+            mutation_scale=12,
+            color=colour,
+            linewidth=1.1,
+            patchA=boxes.get(source),
+            patchB=boxes.get(target),
+            zorder=4,
+        )
+        if rise:
+            arrow.set_connectionstyle(_Through(ax, middle))
+        ax.add_patch(arrow)
+        anchor, align = (
+            ((middle[0], y + rise + 0.02), "bottom")
+            if source and target
+            else (start, "bottom")
+            if target
+            else (end, "top")
+        )
+        backing = {"facecolor": "white", "edgecolor": "none", "pad": 0.6, "alpha": 0.85}
+        ax.text(
+            *anchor,
+            "\n".join(map(text, labels[:3])),
+            ha="center",
+            va=align,
+            fontsize=8,
+            color=colour,
+            bbox=backing,
+            zorder=2,
+        )
+
+
+class _Through(ConnectionStyle.Arc3):
+    """An arc whose control point is in data coordinates, so that its label stays on it at any figure size."""
+
+    def __init__(self, ax: Axes, control: tuple[float, float]) -> None:
+        super().__init__()
+        self.ax, self.control = ax, control
+
+    def connect(self, posA: Any, posB: Any) -> Path:
+        return Path(
+            [posA, self.ax.transData.transform(self.control), posB], [Path.MOVETO, Path.CURVE3, Path.CURVE3]
+        )

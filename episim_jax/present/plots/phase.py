@@ -1,0 +1,210 @@
+"""Plots in the plane of two compartments: phase portraits and basins of attraction."""
+
+import contextlib
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
+
+from episim_jax.analysis import arguments
+from episim_jax.analysis.attractors import UNSETTLED, fates, summarise
+from episim_jax.analysis.dynamics import Dynamics
+from episim_jax.analysis.equilibria import Equilibria
+from episim_jax.analysis.global_stability import GlobalStability
+from episim_jax.errors import InputError, SolverError, one_of
+from episim_jax.present.choices import horizon
+from episim_jax.present.plots import style
+from episim_jax.present.plots.style import legend, summed, text
+from episim_jax.solve.simulate import simulate
+
+Limits = tuple[float, float] | None
+
+
+class _Plane:
+    """States over a plane. Conserved totals fix some of the other entries, and the rest are at steady state."""
+
+    def __init__(self, found: Equilibria, x: str | None, y: str | None) -> None:
+        if found.model.groups:
+            raise InputError('with strata no plane holds the dynamics; plot a trajectory with kind="phase"')
+        self.dynamics = dynamics = Dynamics(found.model)
+        self.names = style.plane(found.model, x, y)
+        self.axes = [
+            dynamics.labels.index(one_of("compartment that a rate reads", name, dynamics.labels))
+            for name in self.names
+        ]
+        self.others = np.setdiff1d(np.arange(len(dynamics.labels)), self.axes)
+        self.base = dynamics.vector(found[-1].state) if len(found) else dynamics.start
+        self.is_line = (
+            np.linalg.matrix_rank(dynamics.laws()[:, self.others], 1e-7) < len(dynamics.laws())
+            if dynamics.laws().size
+            else False
+        )
+
+    def states(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        dynamics, laws = self.dynamics, self.dynamics.laws() * (not self.is_line)
+        points = np.tile(self.base, (x.size, 1))
+        points[:, self.axes] = np.column_stack([x.ravel(), y.ravel()])
+        for _ in range(6 if self.others.size else 0):  # least squares, in which the totals come first
+            field, jacobians = arguments.fields(dynamics, points)[0], arguments.jacobians(dynamics, points)
+            weight = 1e4 * dynamics.rate
+            gaps = np.hstack([field[:, self.others], weight * (points - dynamics.start) @ laws.T])
+            slopes = np.hstack(
+                [jacobians[:, self.others], np.broadcast_to(weight * laws, (len(points), *laws.shape))]
+            )
+            points[:, self.others] -= (
+                np.linalg.pinv(np.nan_to_num(slopes[..., self.others])) @ np.nan_to_num(gaps)[..., None]
+            )[..., 0]
+        return points
+
+    def is_possible(self, points: np.ndarray) -> np.ndarray:
+        return np.all(points > -1e-6 * self.dynamics.size, axis=1)
+
+
+def _mark_equilibria(ax: Axes, found: Equilibria, names: tuple[str, str]) -> None:
+    for equilibrium in found:
+        x, y = (float(np.sum(equilibrium.state[name])) for name in names)
+        (left, right), (bottom, top) = ax.get_xlim(), ax.get_ylim()
+        if left <= x <= right and y <= top:
+            fill, label = (style.BLACK, "stable") if equilibrium.stable else ("white", "unstable")
+            ax.plot(
+                x,
+                max(y, bottom),
+                "o",
+                color=style.BLACK,
+                markerfacecolor=fill,
+                markersize=7,
+                clip_on=False,
+                zorder=6,
+                label=label,
+            )
+
+
+def _draw_path(
+    ax: Axes, x: np.ndarray, y: np.ndarray, colour: str, width: float, label: str | None = None
+) -> None:
+    ax.plot(x, y, color=colour, linestyle="-", linewidth=width, label=label)
+    travelled = np.cumsum(np.hypot(np.diff(x) / np.ptp(ax.get_xlim()), np.diff(y) / np.ptp(ax.get_ylim())))
+    k = int(np.searchsorted(travelled, min(0.12, travelled[-1] / 2)))
+    if travelled[-1] > 0.02:
+        arrow = {
+            "arrowstyle": "-|>",
+            "color": colour,
+            "linewidth": 0,
+            "mutation_scale": 13,
+            "shrinkA": 0,
+            "shrinkB": 0,
+        }
+        ax.annotate("", (x[k + 1], y[k + 1]), (x[k], y[k]), arrowprops=arrow)
+
+
+def portrait(
+    found: Equilibria,
+    ax: Axes,
+    *,
+    x: str | None = None,
+    y: str | None = None,
+    xlim: Limits = None,
+    ylim: Limits = None,
+    until: float | None = None,
+) -> None:
+    plane, model = _Plane(found, x, y), found.model
+    times = np.linspace(0, until or 2 * horizon(model), 2001)
+    own = simulate(model, times)
+    for name, limits, set_limits in zip(plane.names, (xlim, ylim), (ax.set_xlim, ax.set_ylim), strict=True):
+        # A disease-free state far beyond the action would squeeze all else into a corner.
+        near = max([float(summed(own[name]).max()), *(e.state[name] for e in found if e.kind == "endemic")])
+        reach = max([near, *(e.state[name] for e in found if e.state[name] < 6 * near)])
+        set_limits(limits or (0, 1.15 * reach or 1.0))
+    (left, right), (bottom, top) = ax.get_xlim(), ax.get_ylim()
+
+    grid = np.meshgrid(
+        *(
+            low + (high - low) * np.linspace(1e-3, 1, 70) ** 1.3
+            for low, high in ((left, right), (bottom, top))
+        )
+    )
+    points = plane.states(*grid)
+    field = np.where(plane.is_possible(points)[:, None], arguments.fields(plane.dynamics, points)[0], np.nan)
+    for name, axis, colour in zip(plane.names, plane.axes, (style.ORANGE, style.GREEN), strict=True):
+        if np.any(field[:, axis] < 0) and np.any(field[:, axis] > 0):
+            ax.contour(
+                *grid,
+                field[:, axis].reshape(grid[0].shape),
+                levels=[0],
+                colors=colour,
+                linestyles="--",
+                linewidths=1.5,
+            )
+            ax.plot([], [], color=colour, linestyle="--", label=text(f"d{name}/dt = 0"))
+
+    shares = np.array(
+        [
+            (0.05, 0.05),
+            (0.05, 0.5),
+            (0.2, 0.75),
+            (0.35, 0.95),
+            (0.5, 0.4),
+            (0.7, 0.95),
+            (0.7, 0.2),
+            (0.95, 0.6),
+            (0.95, 0.25),
+            (0.8, 0.03),
+            (0.5, 0.03),
+        ]
+    )
+    starts = plane.states(left + (right - left) * shares[:, 0], bottom + (top - bottom) * shares[:, 1])
+    for start in starts[plane.is_possible(starts)]:
+        with contextlib.suppress(SolverError):
+            run = simulate(
+                model.with_initial(dict(zip(plane.dynamics.labels, start.clip(0), strict=True))), times
+            )
+            _draw_path(ax, *(summed(run[name]) for name in plane.names), "#aaaaaa", 0.7)  # type: ignore[call-arg, arg-type]
+    _draw_path(ax, *(summed(own[name]) for name in plane.names), style.BLUE, 1.5, "from the initial state")  # type: ignore[call-arg, arg-type]
+    _mark_equilibria(ax, found, plane.names)
+    ax.set(xlabel=text(plane.names[0]), ylabel=text(plane.names[1]))
+    legend(ax)
+
+
+def basins(evidence: GlobalStability, ax: Axes, *, x: str | None = None, y: str | None = None) -> None:
+    """A slice through the plane, with the other compartments at their initial values."""
+    found, plane = evidence.equilibria, _Plane(evidence.equilibria, x, y)
+    dynamics = plane.dynamics
+    right, top = (float(evidence.starts[name].max()) for name in plane.names)
+    lowest = min([top * 1e-3, *(e.state[plane.names[1]] / 10 for e in found if e.state[plane.names[1]] > 0)])
+    grid = np.meshgrid(np.linspace(right / 200, 1.05 * right, 64), np.geomspace(lowest, top, 48))
+    points = plane.states(*grid) if len(dynamics.laws()) else np.tile(dynamics.start, (grid[0].size, 1))
+    points[:, plane.axes] = np.column_stack([axis.ravel() for axis in grid])
+    is_possible = plane.is_possible(points)
+    labels, targets, _ = fates(dynamics, found, points[is_possible].clip(1e-12 * dynamics.size))
+    codes = np.full(len(points), np.nan)
+    codes[is_possible] = labels
+    palette = [
+        "#dddddd",
+        *((style.SKY, style.ORANGE, style.GREEN, style.PURPLE) * len(targets))[: len(targets)],
+    ]
+    ax.pcolormesh(
+        *grid,
+        codes.reshape(grid[0].shape),
+        cmap=ListedColormap(palette),
+        vmin=-1.5,
+        vmax=len(targets) - 0.5,
+        shading="nearest",
+        rasterized=True,
+    )
+    kinds = [summarise(dynamics, target, 0.0).kind for target in targets]
+    for label in np.unique(labels):
+        name = (
+            "unsettled"
+            if label == UNSETTLED
+            else f"to {kinds[label]}" + (f" {label + 1}" if kinds.count(kinds[label]) > 1 else "")
+        )
+        ax.fill_between([], [], color=palette[label + 1], label=name)
+    ax.set(
+        xlabel=text(f"starting {plane.names[0]}"),
+        ylabel=text(f"starting {plane.names[1]}"),
+        yscale="log",
+        xlim=(0, 1.05 * right),
+        ylim=(lowest, top),
+    )
+    _mark_equilibria(ax, found, plane.names)
+    legend(ax)

@@ -1,0 +1,108 @@
+"""The one style, applied only while a plot is drawn."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from cycler import cycler
+from matplotlib.axes import Axes
+
+from episim_jax.display import cell
+from episim_jax.errors import one_of
+from episim_jax.model.model import Model
+
+# Okabe and Ito's palette, which readers with the common colour-vision deficiencies can tell apart.
+BLUE, RED, GREEN, ORANGE, PURPLE, SKY, BLACK = PALETTE = (
+    "#0072B2",
+    "#D55E00",
+    "#009E73",
+    "#E69F00",
+    "#CC79A7",
+    "#56B4E9",
+    "#222222",
+)
+GREY, COLOUR_MAP, SIZE = "#777777", "viridis", (6.4, 4.0)
+DASHES = ("-", "--", ":", "-.")
+STYLE: dict[Any, Any] = {
+    "axes.prop_cycle": cycler(linestyle=DASHES) * cycler(color=PALETTE),
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.titlesize": 11,
+    "axes.titlelocation": "left",
+    "axes.axisbelow": True,
+    "axes.formatter.limits": (-4, 6),
+    "axes.formatter.useoffset": False,
+    "font.size": 10,
+    "legend.frameon": False,
+    "legend.fontsize": 9,
+    "lines.linewidth": 1.8,
+    "text.usetex": False,
+    "pdf.fonttype": 42,  # journals ask for embedded TrueType
+    "svg.hashsalt": "episim_jax",
+    "savefig.dpi": 200,
+}
+R0 = "$R_0$"
+
+
+def text(value: str) -> str:
+    """A user's words as a label: no mathematics between dollar signs, and no hiding behind an underscore."""
+    shown = cell(value).replace("$", r"\$")
+    return " " + shown if shown.startswith("_") else shown
+
+
+def output_label(name: str) -> str:
+    return R0 if name in ("r0", "R0") else text(name)
+
+
+def summed(values: Any, axes: int = 1) -> np.ndarray:
+    """With any group axis, which follows the first `axes`, added up."""
+    array = np.asarray(values)
+    return array.reshape(*array.shape[:axes], -1).sum(axis=-1)
+
+
+def colours(model: Model) -> Mapping[str, dict[str, str]]:
+    """A line style for each compartment. The main infected one is always red."""
+    others = [colour for colour in PALETTE if colour != RED]
+    names = [name for name in model.compartments if name != main_infected(model)]
+    styles = {
+        name: {"color": others[k % len(others)], "linestyle": DASHES[k // len(others) % 4]}
+        for k, name in enumerate(names)
+    }
+    return styles | {main_infected(model): {"color": RED, "linestyle": "-"}}
+
+
+def main_infected(model: Model) -> str:
+    """The first infected compartment that an infection's rate names, which is the infectious one."""
+    structure = model._structure
+    named = [name for flow in structure.infections for name in flow.rate.names]
+    ranked = [name for name in structure.infected if name in named] or structure.infected
+    return ranked[0] if ranked else structure.compartments[min(1, len(structure.compartments) - 1)]
+
+
+def plane(model: Model, x: str | None, y: str | None) -> tuple[str, str]:
+    """The two compartments of a phase plane: by default the susceptible and the infectious."""
+    y = one_of("compartment", y or main_infected(model), model.compartments)
+    sources = [name for flow in model._structure.infections for name in flow.losses]
+    x = x or next((name for name in (*sources, *model.compartments) if name != y), "")
+    return one_of("compartment", x, [name for name in model.compartments if name != y]), y
+
+
+def as_names(names: str | Sequence[str] | None, default: Sequence[str]) -> list[str]:
+    return [names] if isinstance(names, str) else list(names or default)
+
+
+def legend(ax: Axes, title: str | None = None) -> None:
+    """Above the axes, where it can cover no data. A label that repeats is shown once."""
+    entries = dict(zip(*ax.get_legend_handles_labels()[::-1], strict=True))
+    if 0 < len(entries) <= 24:
+        width = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
+        columns = max(1, min(len(entries), int(width / (0.45 + 0.065 * max(map(len, entries))))))
+        ax.legend(entries.values(), entries, title=title, loc="lower left", bbox_to_anchor=(0, 1), ncols=columns,
+                  alignment="left", borderaxespad=0.2, columnspacing=1.2, handlelength=1.6)  # fmt: skip
+
+
+def is_logarithmic(values: np.ndarray) -> bool:
+    """Whether values are spaced more evenly in their logarithms, across more than a decade."""
+    if len(values) < 3 or not values.min() > 0 or values.max() < 20 * values.min():
+        return False
+    return bool(np.median(values) < values.min() + 0.3 * np.ptp(values))

@@ -1,0 +1,178 @@
+"""Plots of sweeps, sensitivity indices and matrices."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from episim_jax.analysis.constant import changes_in_time
+from episim_jax.analysis.reproduction import NextGeneration
+from episim_jax.analysis.sensitivity import Sensitivity
+from episim_jax.batch.global_sensitivity import GlobalSensitivity
+from episim_jax.batch.sweep import sweep
+from episim_jax.batch.sweep_result import Sweep
+from episim_jax.errors import InputError, collected_warnings, one_of
+from episim_jax.present.plots import style
+from episim_jax.present.plots.style import R0, legend, output_label, summed, text
+
+MOST_BARS = 25
+
+
+def _shown(table: Sweep, output: str | None) -> tuple[str, np.ndarray]:
+    output = one_of(
+        "output", output or next((name for name in table.outputs if name != "r0"), "r0"), table.outputs
+    )
+    return output, summed(table[output], table.ok.ndim)
+
+
+def _r0(table: Sweep) -> np.ndarray | None:
+    """R0 at each point, computed now if the sweep did not ask for it."""
+    if "r0" in table.outputs:
+        return table["r0"]
+    if not table.model.infected or (changes_in_time(table.model) and table._at is None):
+        return None
+    with collected_warnings():  # where R0 is undefined there is simply no mark
+        inputs: dict[str, Any] = {"grid" if table.is_grid else "samples": table.inputs}
+        return sweep(table.model, "r0", at=table._at, progress=False, **inputs)["r0"]
+
+
+def _varied(table: Sweep, most: int) -> list[str]:
+    names = [name for name, values in table.inputs.items() if len(np.unique(values)) > 1] or list(
+        table.inputs
+    )[:1]
+    if table.is_grid and len(names) > most:
+        raise InputError(
+            f"a plot shows up to {most} axes of a grid, not {len(names)}; slice to_xarray() first"
+        )
+    return names
+
+
+def _in_order(table: Sweep, names: list[str], values: np.ndarray) -> np.ndarray:
+    """Values on a grid, with only the named axes, each in increasing order."""
+    values = values.reshape([len(table.inputs[name]) for name in names])
+    return values[np.ix_(*(np.argsort(table.inputs[name]) for name in names))]
+
+
+def swept(table: Sweep, ax: Axes, *, output: str | None = None) -> None:
+    (output, values), r0, names = _shown(table, output), _r0(table), _varied(table, 2)
+    if len(names) == 1:
+        _curve(ax, *(x if x is None else _in_order(table, names, x) for x in (table[names[0]], values, r0)))
+        ax.set(ylabel=output_label(output))
+    else:
+        if table.is_grid:
+            x, y, z = (_in_order(table, names, array) for array in (table[names[0]], table[names[1]], values))
+            image: Any = ax.pcolormesh(x, y, z, cmap=style.COLOUR_MAP, shading="nearest", rasterized=True)
+            ax.set(xlim=(x.min(), x.max()), ylim=(y.min(), y.max()))
+        else:
+            x, y = (table[name][:20_000] for name in names[:2])
+            image = ax.scatter(
+                x, y, c=values[:20_000], s=6, cmap=style.COLOUR_MAP, linewidths=0, rasterized=True
+            )
+        if r0 is not None and np.any(r0 < 1) and np.any(r0 > 1):
+            _mark_threshold(
+                ax, x, y, _in_order(table, names, r0) if table.is_grid else r0[: len(x)], len(names)
+            )
+        ax.figure.colorbar(image, ax=ax, label=output_label(output))
+        ax.set(
+            ylabel=text(names[1]), yscale="log" if style.is_logarithmic(table.inputs[names[1]]) else "linear"
+        )
+    ax.set(xlabel=text(names[0]), xscale="log" if style.is_logarithmic(table.inputs[names[0]]) else "linear")
+    legend(ax)
+
+
+def _curve(ax: Axes, x: Any, values: Any, r0: Any) -> None:
+    ax.plot(x, values, color=style.BLUE, marker="o" if len(x) < 15 else None)
+    for k in (
+        np.flatnonzero(((r0[:-1] < 1) != (r0[1:] < 1)) & np.isfinite(np.diff(r0))) if r0 is not None else ()
+    ):
+        crossing = x[k] + (x[k + 1] - x[k]) * (1 - r0[k]) / (r0[k + 1] - r0[k])
+        ax.axvline(crossing, color=style.RED, linestyle="--", linewidth=1.3, label=f"{R0} = 1")
+
+
+def _mark_threshold(ax: Axes, x: np.ndarray, y: np.ndarray, r0: np.ndarray, dimensions: int) -> None:
+    if r0.ndim == 1 and (dimensions > 2 or not np.isfinite(r0).all()):  # no single line divides these points
+        ax.scatter(
+            x[r0 < 1],
+            y[r0 < 1],
+            s=12,
+            facecolors="none",
+            edgecolors=style.RED,
+            linewidths=0.4,
+            rasterized=True,
+            label=f"{R0} < 1",
+        )
+        return
+    contour = ax.contour if r0.ndim == 2 else ax.tricontour
+    for colour, width in (("white", 3.6), (style.RED, 1.8)):
+        contour(x, y, r0, levels=[1], colors=colour, linewidths=width)
+    ax.plot([], [], color=style.RED, label=f"{R0} = 1")
+
+
+def surface(table: Sweep, ax: Any, *, output: str | None = None) -> None:
+    (output, values), names = _shown(table, output), _varied(table, 2)
+    if not table.is_grid or len(names) != 2:
+        raise InputError("a surface needs a grid over two inputs")
+    x, y, z = (_in_order(table, names, array) for array in (table[names[0]], table[names[1]], values))
+    ax.computed_zorder = False
+    ax.plot_surface(x, y, z, cmap=style.COLOUR_MAP, linewidth=0, antialiased=False, rasterized=True)
+    if output == "r0" and np.any(z < 1) and np.any(z > 1):
+        ax.contour(x, y, z, levels=[1], colors=style.RED, linewidths=2)
+        ax.plot([], [], [], color=style.RED, label=f"{R0} = 1")
+    ax.set(xlabel=text(names[0]), ylabel=text(names[1]), zlabel=output_label(output))
+    ax.locator_params(nbins=4)
+    ax.view_init(25, -125)
+    ax.set_box_aspect(None, zoom=0.9)
+    legend(ax)
+
+
+def bars(indices: Sensitivity, ax: Axes) -> None:
+    ranked = [item for item in indices.ranked() if abs(item[1]) > 1e-12][:MOST_BARS] or indices.ranked()[
+        :MOST_BARS
+    ]
+    values = [index for _, index in ranked]
+    drawn = ax.barh(
+        [text(name) for name, _ in ranked],
+        values,
+        color=[style.RED if x > 0 else style.BLUE for x in values],
+        height=0.65,
+    )
+    ax.bar_label(drawn, fmt="%+.2f", padding=3, fontsize=8)
+    ax.axvline(0, color=style.BLACK, linewidth=0.8)
+    ax.use_sticky_edges = False
+    ax.margins(x=0.14)
+    ax.invert_yaxis()
+    ax.set(xlabel=f"sensitivity index of {output_label(indices.output)}")
+
+
+def global_bars(found: GlobalSensitivity, ax: Axes) -> None:
+    kinds = list(found.intervals)
+    names = sorted(found.table.inputs, key=lambda name: -abs(getattr(found, kinds[-1])[name]))[:MOST_BARS]
+    for k, kind in enumerate(kinds):
+        places = np.arange(len(names)) + 0.36 * (k - (len(kinds) - 1) / 2)
+        low, high = np.transpose([found.intervals[kind][name] for name in names])
+        ax.barh(
+            places,
+            [getattr(found, kind)[name] for name in names],
+            height=0.7 / len(kinds),
+            color=(style.SKY, style.ORANGE)[k],
+            label=kind.replace("_", " ").replace("prcc", "PRCC"),
+        )
+        ax.hlines(
+            places, low, high, color=style.BLACK, linewidth=1.2, label=f"{found.confidence:.0%} interval"
+        )
+    ax.set_yticks(range(len(names)), map(text, names))
+    ax.axvline(0, color=style.BLACK, linewidth=0.8)
+    ax.invert_yaxis()
+    ax.set(
+        xlabel=f"{'Sobol index' if found.method == 'sobol' else 'partial rank correlation'} of {output_label(found.output)}"
+    )
+    legend(ax)
+
+
+def matrix(found: NextGeneration, ax: Axes) -> None:
+    image = ax.imshow(found.matrix, cmap=style.COLOUR_MAP)
+    ticks = range(0, len(found.infected), 1 + len(found.infected) // 17)
+    ax.set_xticks(ticks, [text(found.infected[k]) for k in ticks], rotation=90 if len(ticks) > 5 else 0)
+    ax.set_yticks(ticks, [text(found.infected[k]) for k in ticks])
+    ax.set(xlabel="caused by one who entered", ylabel="new infections in", title=f"{R0} = {found.r0:.4g}")
+    ax.figure.colorbar(image, ax=ax, label="$FV^{-1}$")

@@ -1,0 +1,158 @@
+"""`report`: the whole study of a model, as one HTML page that needs no network."""
+
+import base64
+import contextlib
+import tempfile
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+from episim_jax.analysis.constant import changes_in_time
+from episim_jax.batch.runner import progress_bar
+from episim_jax.display import Table, as_html
+from episim_jax.errors import EpisimError, collected_warnings, positive_number, whole_number
+from episim_jax.io.files import PathLike, check_destination, write_text
+from episim_jax.io.toml import write_toml
+from episim_jax.model.model import Model, require_model
+from episim_jax.present.choices import horizon
+from episim_jax.present.overview import overview
+from episim_jax.present.plot import plot
+from episim_jax.version import versions
+
+LONGEST_TYPESET = 6000  # characters of LaTeX
+
+
+def report(
+    model: Model,
+    path: PathLike = "report.html",
+    *,
+    until: float | None = None,
+    at: float | None = None,
+    seed: int = 0,
+    progress: bool | None = None,
+) -> Path:
+    """Write a page with the findings, formulas, pictures and all that is needed to reproduce them.
+
+    It chooses horizons and ranges itself, unless `until` is given. A model that changes in time is frozen at
+    time `at`, by default 0, for the parts that need that. A part that does not apply, or fails, says why.
+
+    >>> ep.report(ep.load("sis"), "sis.html").name  # doctest: +SKIP
+    'sis.html'
+    """
+    import jinja2
+
+    from episim_jax.present.study import Finding, Study
+
+    check_destination(path, ("html", "htm"))
+    at = (at or 0.0) if changes_in_time(require_model(model)) else None
+    seed, until = whole_number("seed", seed, 0), None if until is None else positive_number("until", until)
+    # Compilation is most of the wait and leaves the interpreter free, so parts are computed side by side.
+    # Matplotlib is not thread-safe, so they are drawn here, one by one.
+    with ThreadPoolExecutor(3) as pool:
+        summary, span = pool.submit(overview, model, at), pool.submit(lambda: until or horizon(model))
+        parts = Study(model, at, seed, span, summary).parts()
+        pending = {title: pool.submit(_gather, part) for title, part in reversed(parts.items())}
+        rendered, found = {}, {}
+        try:
+            with progress_bar("report", len(parts), progress) as advance:
+                for title, future in pending.items():
+                    found[title] = [item.text for item in future.result() if isinstance(item, Finding)]
+                    rendered[title] = [
+                        _render(item) for item in future.result() if not isinstance(item, Finding)
+                    ]
+                    advance(1)
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+    findings, warnings = [text for title in parts for text in found[title]], []
+    with contextlib.suppress(EpisimError):  # then each part that needed it has said why
+        first = summary.result()
+        findings = [
+            *first.findings,
+            *findings,
+            *(f"There is no {part}: {why}." for part, why in first.missing.items()),
+        ]
+        warnings = list(first.warnings)
+    if at is not None:
+        findings.append(
+            f"The model changes in time. R0, equilibria and all that builds on them are for its rates at t = {at:g}."
+        )
+    options = {"until": span.result() if span.exception() is None else None, "at": at, "seed": seed}
+    environment = jinja2.Environment(
+        autoescape=True, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined
+    )
+    page = environment.from_string(
+        Path(__file__).with_name("report.html.jinja").read_text(encoding="utf-8")
+    ).render(
+        model=model,
+        findings=findings,
+        warnings=warnings,
+        sections={title: rendered[title] for title in parts},
+        toml=None if model._structure.has_functions else write_toml(model),
+        command="episim report model.toml"
+        + "".join(f" --{name} {x!r}" for name, x in options.items() if x is not None),
+        versions=versions(),
+    )
+    write_text(path, page)
+    return Path(path)
+
+
+class _Note(str):
+    """Why something is missing, or a warning raised on the way."""
+
+
+def _reason(error: Exception) -> _Note:
+    if isinstance(error, EpisimError):
+        return _Note(f"Not included: {str(error).rstrip('.')}.")
+    return _Note(f"This part failed unexpectedly, with {type(error).__name__}: {error}")
+
+
+def _gather(part: Callable[[], Iterator[Any]]) -> list[Any]:
+    items = []
+    with collected_warnings() as doubts:
+        try:
+            for item in part():
+                items.append(item)  # noqa: PERF402 (what came before a failure is kept)
+        except Exception as error:
+            items.append(_reason(error))
+    return items + [_Note(f"Warning: {doubt.rstrip('.')}.") for doubt in doubts]
+
+
+def _data_address(svg: bytes) -> str:
+    return "data:image/svg+xml;base64," + base64.b64encode(svg).decode()
+
+
+def _render(item: Any) -> dict[str, Any]:
+    from episim_jax.present.study import Equation, Picture
+
+    if isinstance(item, Picture):
+        try:
+            with tempfile.TemporaryDirectory() as folder, collected_warnings():
+                plot(item.result, file := Path(folder, "figure.svg"), **item.options)
+                kind = "diagram" if isinstance(item.result, Model) else "picture"
+                return {"kind": kind, "source": _data_address(file.read_bytes()), "caption": item.caption}
+        except Exception as error:
+            item = _Note(f"{item.caption} {_reason(error)}")
+    if isinstance(item, Equation):
+        return {
+            "kind": "equation",
+            "source": _typeset(item.latex),
+            "caption": item.caption,
+            "latex": item.latex,
+        }
+    if isinstance(item, Table):
+        return {"kind": "table", "html": as_html(item)}
+    return {"kind": "note" if isinstance(item, _Note) else "text", "text": item}
+
+
+def _typeset(latex: str) -> str | None:
+    """As SVG outlines, since a browser's own MathML needs fonts that many machines lack."""
+    import ziamath
+
+    if len(latex) > LONGEST_TYPESET:
+        return None
+    try:
+        return _data_address(ziamath.Latex(latex.replace("{aligned}", "{align*}"), size=17).svg().encode())
+    except Exception:  # the LaTeX itself is still shown
+        return None

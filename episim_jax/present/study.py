@@ -1,0 +1,251 @@
+"""The parts of a report, each worked out on its own so that one that fails leaves the rest."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from episim_jax.analysis.bifurcation import bifurcation
+from episim_jax.analysis.branching import outbreak_probability
+from episim_jax.analysis.constant import changes_in_time
+from episim_jax.analysis.formulas import OPTIMAL, STEADY, formulas
+from episim_jax.analysis.global_stability import global_stability
+from episim_jax.analysis.mean_square import mean_square_stability
+from episim_jax.batch.ensemble import ensemble
+from episim_jax.batch.sweep import sweep
+from episim_jax.control.optimal import optimal_control
+from episim_jax.display import Block, Table, cell
+from episim_jax.errors import EpisimError, InputError
+from episim_jax.model.model import Model
+from episim_jax.present import choices
+from episim_jax.present.overview import Overview
+from episim_jax.present.plots.style import main_infected
+from episim_jax.solve.simulate import simulate
+
+
+class Picture(NamedTuple):
+    result: Any
+    caption: str
+    options: dict[str, Any] = {}
+
+
+class Equation(NamedTuple):
+    caption: str
+    latex: str
+
+
+class Finding(NamedTuple):
+    """A sentence for the top of the page."""
+
+    text: str
+
+
+Item = Block | Picture | Equation | Finding
+CAPTIONS = {
+    "odes": "The equations",
+    "disease_free": "The disease-free state",
+    "F": "New infections",
+    "V": "Transitions",
+    "r0": "The basic reproduction number",
+    "sensitivity": "Sensitivity indices of R0",
+    "jacobian": "The Jacobian",
+    "endemic_polynomial": "Endemic equilibria are positive roots of this polynomial",
+    "hamiltonian": "The Hamiltonian",
+    "adjoints": "The adjoint equations",
+    "controls": "The optimal controls",
+}
+
+
+class Study:
+    def __init__(
+        self, model: Model, at: float | None, seed: int, until: Future[float], overview: Future[Overview]
+    ) -> None:
+        self.model, self.at, self.seed, self._until, self._overview = model, at, seed, until, overview
+
+    def parts(self) -> dict[str, Callable[[], Iterator[Item]]]:
+        return {
+            "Model": self.declaration,
+            "Equations and R0": self.equations,
+            "Trajectories": self.trajectories,
+            "Equilibria": self.equilibria,
+            "Global stability": self.stability,
+            "Bifurcations": self.bifurcations,
+            "Across the threshold": self.threshold,
+            "Sensitivity": self.sensitivity,
+            "Chance": self.chance,
+            "Optimal control": self.control,
+        }
+
+    def known(self, part: str) -> Any:
+        """A part of the overview, or the error that kept it out."""
+        overview = self._overview.result()
+        if (value := getattr(overview, part)) is None:
+            raise InputError(overview.missing.get(part) or overview.missing["R0"])
+        return value
+
+    def times(self) -> np.ndarray:
+        return np.linspace(0, self._until.result(), choices.POINTS)
+
+    def derived(self, keys: tuple[str, ...]) -> Iterator[Item]:
+        found = formulas(self.model, only=keys, at=self.at, time_limit=12)
+        yield from (
+            Equation(CAPTIONS[key], latex) for key, latex in found.latex.items() if getattr(found, key) != {}
+        )
+        yield from (
+            f"{CAPTIONS[key].partition(' are ')[0]}: no formula, since {why}."
+            for key, why in found.missing.items()
+        )
+
+    def declaration(self) -> Iterator[Item]:
+        yield Picture(self.model, "The flows. Infected compartments and new infections are red.")
+        yield from self.model._blocks()[1:]
+        yield f"Initial state: {cell(self.model.initial)}."
+
+    def equations(self) -> Iterator[Item]:
+        if threshold := self._overview.result().next_generation:
+            yield from (block for block in threshold._blocks() if isinstance(block, str))
+        yield from self.derived(STEADY if threshold else ("odes", "jacobian"))
+
+    def trajectories(self) -> Iterator[Item]:
+        run = simulate(self.model, self.times())
+        yield Picture(run, "Every compartment, from the initial state.")
+        if self.model.infected:
+            yield Picture(run, "The infected alone.", {"names": self.model.infected})
+            curve = np.asarray(run[name := main_infected(self.model)]).reshape(choices.POINTS, -1).sum(axis=1)
+            if 0 < (top := int(np.argmax(curve))) < len(curve) - 1 and curve[top] > 1.02 * max(
+                curve[0], curve[-1]
+            ):
+                yield Finding(
+                    f"From the initial state, {name} peaks at about {float(f'{curve[top]:.3g}'):g} near t = {run.times[top]:.3g}."
+                )
+
+    def equilibria(self) -> Iterator[Item]:
+        found = self.known("equilibria")
+        yield from found._blocks()
+        if not self.model.groups:
+            yield Picture(
+                found, "Phase portrait. On the nullclines, any other compartments are at steady state."
+            )
+        else:
+            yield Picture(
+                simulate(self.model, self.times()), "The trajectory, summed over groups.", {"kind": "phase"}
+            )
+
+    def stability(self) -> Iterator[Item]:
+        self.known("equilibria")
+        evidence = global_stability(
+            self.model, at=self.at, seed=self.seed, starts=64 if self.model.groups else 256
+        )
+        yield from evidence._blocks()
+        if len(evidence.attractors) > 1:
+            yield Picture(
+                evidence, "Basins of attraction, with any other compartments at their initial values."
+            )
+
+    def bifurcations(self) -> Iterator[Item]:
+        name, low, high = choices.transmission_axis(self.model, self.known("sensitivity"), self.at)
+        diagram = bifurcation(self.model, name, (low, high), at=self.at)
+        folds = [point for point in diagram.points if point.kind == "fold"]
+        # An endemic branch that runs off the range below R0 = 1 has its fold further out.
+        if not folds and diagram.bistable and diagram.bistable[0][0] == low:
+            diagram = bifurcation(self.model, name, (low / 100, high), at=self.at)
+        yield from diagram._blocks()
+        yield Picture(diagram, f"Equilibria as {name} varies.")
+        present = f"(it is now {float(self.model.parameters[name]):.4g})"
+        for point in diagram.points:
+            if point.kind == "hopf":
+                yield Finding(
+                    f"Oscillations begin or end at a {point.direction} Hopf point, at {name} = {point.value:.4g}."
+                )
+            elif point.kind == "fold" and abs(point.r0 - (diagram.elimination_r0 or 0)) < 1e-6:
+                yield Finding(
+                    f"R0 < 1 is not enough to end an established epidemic: the elimination threshold is R0 = "
+                    f"{point.r0:.4g}, at {name} = {point.value:.4g} {present}."
+                )
+            elif (
+                point.kind == "transcritical"
+                and abs(point.r0 - 1) < 1e-6
+                and diagram.elimination_r0 in (1, None)
+            ):
+                label = (
+                    "The elimination threshold is" if diagram.elimination_r0 else "Outbreaks stop growing at"
+                )
+                yield Finding(f"{label} R0 = 1, at {name} = {point.value:.4g} {present}.")
+
+    def threshold(self) -> Iterator[Item]:
+        indices = self.known("sensitivity")
+        first = choices.transmission_axis(self.model, indices, self.at)
+        second = choices.second_axis(self.model, indices, first.parameter)
+        count = 100 if len(self.model._structure.labels) <= 16 else 24
+        grid = {
+            name: (np.geomspace if high > 30 * low else np.linspace)(low, high, count)
+            for name, low, high in filter(None, (first, second))
+        }
+        name = main_infected(self.model)
+        name = f"sum({name})" if self.model.groups else name
+        burns_out = all(e.kind != "endemic" for e in self.known("equilibria")) and any(
+            "continuum" in note for note in self.known("equilibria").notes
+        )
+        output = f"peak({name})" if burns_out else f"endemic({name})"
+        table = sweep(
+            self.model, ["r0", output], grid=grid, until=5 * self._until.result(), at=self.at, progress=False
+        )
+        yield Picture(
+            table,
+            f"{'The peak' if burns_out else 'The endemic level'} of {name} at {table.ok.size:,} parameter sets.",
+        )
+
+    def sensitivity(self) -> Iterator[Item]:
+        yield Picture(
+            self.known("sensitivity"), "The % change in R0 for a 1% rise in each parameter that affects it."
+        )
+
+    def chance(self) -> Iterator[Item]:
+        model, times = self.model, self.times()[::4]
+        carried = sum(
+            np.sum(run.total(name)[-1]) for run in [simulate(model, self.times())] for name in model.flows
+        )
+        method = "sde" if model._structure.noise else "gillespie" if carried < 3e4 else "tau-leap"
+        runs = ensemble(
+            model,
+            times,
+            paths=200 if model.groups else 1000,
+            seed=self.seed,
+            method=method,
+            at=self.at,
+            progress=False,
+        )
+        yield runs._blocks()[0]
+        yield Picture(runs, "The spread of the paths, around the deterministic solution.")
+        yield (
+            Picture(runs, "Where the paths end.", {"kind": "cloud"})
+            if method == "sde"
+            else Picture(runs, "The size of the outbreak.", {"kind": "final_size"})
+        )
+        if method == "sde":
+            yield from mean_square_stability(model, at=self.at)._blocks()
+        elif model.infected and not changes_in_time(model):
+            with contextlib.suppress(EpisimError):  # not every model is a branching process at first
+                yield f"As a branching process, the initially infected start a major outbreak with probability {outbreak_probability(model):.4g}."
+
+    def control(self) -> Iterator[Item]:
+        if not (problem := self.model._structure.control):
+            raise InputError("the model has no [control] section")
+        plan = optimal_control(self.model)
+        yield Table(["control", "from", "to"], problem.bounds)
+        yield f"Minimising the integral of {problem.cost.text} up to t = {problem.horizon:g}. {plan._blocks()[0]}"
+        saving = plan.uncontrolled_cost - plan.cost
+        if saving > 0:
+            yield Finding(
+                f"Optimal control lowers the cost from {plan.uncontrolled_cost:.6g} to {plan.cost:.6g}."
+            )
+        captions = {
+            "controls": "The optimal controls.",
+            "states": "With and without control.",
+            "adjoints": "The adjoints.",
+            "convergence": "Convergence.",
+        }
+        yield from (Picture(plan, caption, {"kind": kind}) for kind, caption in captions.items())
+        yield from self.derived(OPTIMAL)

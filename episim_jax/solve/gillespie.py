@@ -1,0 +1,152 @@
+"""Exact jump paths, by Gillespie's direct method.
+
+A path holds an exponential amount of *hazard* that the total rate uses up; a jump comes when none is left.
+That also covers rates that vary in time, whose integral is then taken by adaptive Gauss quadrature.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from episim_jax.model.model import Model
+from episim_jax.model.scope import State
+from episim_jax.solve import random
+from episim_jax.solve.kernels import Fuse, HotKernel, stored
+from episim_jax.solve.paths import TOO_MANY_JUMPS, WENT_NEGATIVE, Paths, Process, Record, finished, in_lanes
+
+
+class Inputs(NamedTuple):
+    times: Array
+    key: random.Key
+    window: Array  # the longest stretch of time that one quadrature covers
+    max_jumps: Array
+
+
+class _Walker(NamedTuple):
+    record: Record
+    t: Array
+    hazard: Array
+    draw: Array
+    window: Array
+
+
+@HotKernel
+def jump_paths(model: Model, inputs: Inputs, paths: Array, count: Array, *, lanes: int, fuse: Fuse) -> Paths:
+    """The paths with the given numbers. A block of lanes stops working once none has a jump left."""
+    jumper = _Jumper(Process(model, inputs.key, counts=True), inputs, fuse)
+
+    def block(paths: Array) -> Paths:
+        def until(walker: _Walker, time: Array) -> tuple[_Walker, State]:
+            step = functools.partial(jax.vmap(functools.partial(jumper.step, time), -1, -1), paths)
+            walker = jax.lax.while_loop(lambda walker: jnp.any(walker.t < time), step, walker)
+            return walker, jumper.process.compartments(walker.record)
+
+        walker, saved = jax.lax.scan(until, jax.vmap(jumper.begin, -1, -1)(paths), inputs.times)
+        return finished(saved, walker.record)
+
+    return in_lanes(block, paths, count, lanes, fuse)
+
+
+class _Jumper:
+    """One path, written without the batch axis."""
+
+    def __init__(self, process: Process, inputs: Inputs, fuse: Fuse) -> None:
+        self.process, self.inputs, self.fuse = process, inputs, fuse
+
+    def begin(self, path: Array) -> _Walker:
+        t, draw = self.inputs.times[0], jnp.uint32(0)
+        hazard = random.exponential(next(random.words(self.process.key, path, draw))).astype(t.dtype)
+        return _Walker(self.process.begin(t, path), t, hazard, draw + np.uint32(1), self.inputs.window)
+
+    def step(self, time: Array, path: Array, walker: _Walker) -> _Walker:
+        """Go to the next jump, or to the next switch or `time` if that comes first."""
+        process, (record, t, hazard, draw, window) = self.process, walker
+        stop = jnp.maximum(process.switches.next_after(t, time), t)
+        if process.structure.varies_in_time:
+            reached, used, jumps, window = self.wait(walker, stop)
+        else:
+            total = self.total(t, t, record)
+            used = total * (stop - t)
+            jumps = used > hazard
+            reached = jnp.where(jumps, t + hazard / total, stop)
+        rates = process.rates(process.scope(t, reached, record.state))
+        source = random.words(process.key, path, draw)
+        fresh, chance = (
+            random.exponential(next(source), self.fuse),
+            stored(random.uniform(next(source), t.dtype), self.fuse),
+        )
+
+        remaining, amounts = jnp.where(jumps, chance * sum(map(jnp.sum, rates.values())), -1.0), {}
+        for name, rate in rates.items():
+            before = np.tri(len(rate), k=-1, dtype=rate.dtype) @ rate if rate.ndim else 0.0
+            amounts[name] = ((remaining >= before) & (remaining < before + rate)).astype(rate.dtype)
+            remaining = remaining - jnp.sum(rate)
+        fault = process.fault(record, rates)
+        record = process.settle(process.transfer(record, amounts, limited=False), reached, path, draw)
+        fault = jnp.where(
+            fault != 0,
+            fault,
+            jnp.where(
+                process.is_negative(record.state),
+                WENT_NEGATIVE,
+                jnp.where(draw > self.inputs.max_jumps, TOO_MANY_JUMPS, 0),
+            ),
+        )
+        hazard = jnp.where(jumps, fresh.astype(t.dtype), hazard - used)
+        reached = jnp.where(fault == 0, reached, self.inputs.times[-1])
+        return _Walker(
+            record._replace(fault=fault.astype(jnp.int32)),
+            reached,
+            hazard,
+            draw + jumps.astype(jnp.uint32),
+            window,
+        )
+
+    def total(self, start: Array, t: Array, record: Record) -> Array:
+        return sum(map(jnp.sum, self.process.rates(self.process.scope(start, t, record.state)).values()))  # type: ignore[return-value]
+
+    def wait(self, walker: _Walker, stop: Array) -> tuple[Array, Array, Array, Array]:
+        """For rates that vary in time: the time reached, the hazard used, whether it jumps, and the next window."""
+        record, t, hazard, _, window = walker
+        tolerance = float(np.finfo(t.dtype).eps) ** 0.6
+
+        def integral(length: Array, order: int = 4) -> Array:
+            nodes, weights = np.polynomial.legendre.leggauss(order)
+            values = jax.vmap(lambda s: self.total(t, s, record))(
+                t + length * (nodes.astype(t.dtype) + 1) / 2
+            )
+            return length * jnp.sum(weights.astype(t.dtype) * values) / 2
+
+        end = jnp.minimum(t + window, stop)
+        used = integral(end - t)
+        is_accurate = ~(jnp.abs(used - integral(end - t, 3)) > tolerance * (1 + used)) | (
+            window < tolerance * self.inputs.window
+        )
+        jumps = is_accurate & (used > hazard)
+
+        def refine(search: tuple[Array, ...]) -> tuple[Array, ...]:
+            """Newton's method, bisecting whenever it would leave the bracket."""
+            length, low, high, _, count = search
+            gap = integral(length) - hazard
+            low, high = jnp.where(gap < 0, length, low), jnp.where(gap < 0, high, length)
+            newton = length - gap / self.total(t, t + length, record)
+            return (
+                jnp.where((newton >= low) & (newton <= high), newton, (low + high) / 2),
+                low,
+                high,
+                jnp.abs(gap),
+                count + 1,
+            )
+
+        start = (end - t) * hazard / used, 0 * t, end - t, jnp.where(jumps, jnp.inf, 0 * t), jnp.int32(0)
+        length = jax.lax.while_loop(lambda search: (search[3] > tolerance) & (search[4] < 60), refine, start)[
+            0
+        ]
+        reached = jnp.where(jumps, t + length, jnp.where(is_accurate, end, t))
+        # A lane that is only waiting for the others keeps its window, or its path would depend on theirs.
+        wider = jnp.where(end == t + window, jnp.minimum(1.5 * window, self.inputs.window), window)
+        return reached, jnp.where(is_accurate, used, 0.0), jumps, jnp.where(is_accurate, wider, (end - t) / 2)

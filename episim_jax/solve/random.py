@@ -1,0 +1,108 @@
+"""Random numbers addressed by (seed, stream, path, draw), so that a path never depends on its chunk.
+
+The generator is JAX's Threefry-2x32, bit for bit. It is written out because JAX's CPU version is a loop,
+which XLA cannot fuse with the step that uses it.
+"""
+
+import functools
+import math
+from collections.abc import Iterator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, UInt32
+
+from episim_jax.solve.kernels import Fuse, stored
+
+Key = UInt32[Array, " 2"]
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+# A normal's radius comes from 31 bits, so none is larger than this. One true normal in 37 billion is.
+NORMAL_LIMIT = 6.6605
+_INVERTED_BELOW = 32.0
+
+
+def make_key(seed: int) -> np.ndarray:
+    return np.array([seed >> 32 & 0xFFFFFFFF, seed & 0xFFFFFFFF], dtype=np.uint32)
+
+
+def threefry(key: tuple[Array, Array], first: Array, second: Array) -> tuple[Array, Array]:
+    """Two random words for a pair of counters (Salmon, Moraes, Dror and Shaw, 2011)."""
+    words = (key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
+    x, y = first + words[0], second + words[1]
+    for block in range(5):
+        for bits in _ROTATIONS[block % 2]:
+            x = x + y
+            y = ((y << np.uint32(bits)) | (y >> np.uint32(32 - bits))) ^ x
+        x, y = x + words[(block + 1) % 3], y + words[(block + 2) % 3] + np.uint32(block + 1)
+    return x, y
+
+
+def words(
+    key: Key, path: Array, draw: Array, shape: tuple[int, ...] = (), family: int = 0
+) -> Iterator[Array]:
+    """As many independent arrays of random words as are asked for, for one draw of one path."""
+    size = math.prod(shape)
+    for pair in range(2**16):
+        streams = np.arange(pair * size, (pair + 1) * size, dtype=np.uint32).reshape(shape)
+        # Threefry is built to give unrelated output for related keys, so a stream only has to offset the key.
+        yield from threefry(
+            (key[0] ^ (streams * np.uint32(0x9E3779B9) + np.uint32(family)), key[1]), path, draw
+        )
+
+
+def uniform(bits: Array, dtype: jnp.dtype) -> Array:
+    """Strictly between 0 and 1."""
+    kept = 31 if dtype == np.float64 else 23
+    return ((bits >> np.uint32(32 - kept)).astype(jnp.int32).astype(dtype) + 0.5) * 0.5**kept
+
+
+def exponential(bits: Array, fuse: Fuse = None) -> Array:
+    """With mean 1, in float32. From 31 bits, so none is above 22.2."""
+    return -jnp.log(
+        stored(((bits >> np.uint32(1)).astype(jnp.int32).astype(jnp.float32) + 0.5) * 0.5**31, fuse)
+    )
+
+
+def normals(source: Iterator[Array], fuse: Fuse = None) -> Iterator[Array]:
+    """Standard normals, by Box and Muller's method, in float32: far finer than any Monte Carlo error."""
+    while True:
+        radius = jnp.sqrt(2 * exponential(next(source), fuse))
+        half = stored(math.pi * (uniform(next(source), np.dtype(np.float32)) - 0.5), fuse)
+        # XLA does not vectorise its own sine. On half the angle, seven terms of each series are enough.
+        sine, cosine = (
+            functools.reduce(
+                lambda total, k: 1 - total * half**2 * (1 / (k * (k + 1))), range(first, 0, -2), 1.0
+            )
+            for first in (12, 11)
+        )
+        yield radius * (2 * cosine**2 - 1)
+        yield radius * (2 * half * sine * cosine)
+
+
+def poisson(bits: Array, mean: Array) -> Array:
+    """By inversion: summing the series for a small mean, and Giles's (2016) expansion for a large one."""
+    w, root = (
+        math.sqrt(2) * jax.lax.erf_inv(2 * uniform(bits, np.dtype(np.float32)) - 1).astype(mean.dtype),
+        jnp.sqrt(mean),
+    )
+    expansion = (
+        mean
+        + root * w
+        + (2 + w**2) / 6
+        - w * (2 + w**2) / (72 * root)
+        + (3 * w**4 + 7 * w**2 - 16) / (810 * mean)
+    )
+    small = jnp.where((mean > 0) & (mean < _INVERTED_BELOW), mean, 0.0)
+
+    def is_open(search: tuple[Array, Array, Array]) -> Array:
+        return (search[2] > 0) & (search[1] > 1e-16)
+
+    def count_on(search: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        count, mass, remaining = search
+        mass = mass * small / (count + 1)
+        return count + is_open(search), mass, remaining - mass
+
+    start = jnp.zeros_like(small), jnp.exp(-small), uniform(bits, mean.dtype) - jnp.exp(-small)
+    counted = jax.lax.while_loop(lambda search: jnp.any(is_open(search)), count_on, start)[0]
+    return jnp.where(mean < _INVERTED_BELOW, counted, jnp.maximum(jnp.floor(expansion), 0.0))

@@ -1,0 +1,40 @@
+"""The fastest rate along a trajectory, from which fixed steps take their length."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from episim_jax.model.model import Model
+from episim_jax.model.scope import Scope, State
+from episim_jax.model.system import flatten, unflatten
+from episim_jax.solve.kernels import Kernel
+from episim_jax.solve.trajectory import Trajectory
+
+
+@Kernel
+def _jacobians(model: Model, times: Array, states: State, fixed: Mapping[str, Any]) -> Array:
+    def one_time(t: Array, state: State) -> Array:
+        def field(x: Array) -> Array:
+            known = state | dict(fixed) | unflatten(model._structure, x)
+            return flatten(model._structure, Scope(model, t, known).derivative())
+
+        return jax.jacfwd(field)(flatten(model._structure, state))
+
+    return jax.vmap(one_time)(times, states)
+
+
+def fastest_rate(model: Model, run: Trajectory, fixed: Mapping[str, Any] | None = None) -> float:
+    """The largest eigenvalue or diagonal entry of the Jacobian, at two dozen of a run's states. `fixed` sets parameters."""
+    rows = np.linspace(0, len(run.times) - 1, 24).round().astype(int)
+    states = dict(zip(model._structure.variables, np.asarray(run._rows)[rows].swapaxes(0, 1), strict=False))
+    jacobians = np.nan_to_num(
+        _jacobians(model, np.asarray(run.times)[rows], states, fixed or {}), posinf=0, neginf=0
+    )
+    return float(
+        max(
+            np.abs(np.linalg.eigvals(jacobians)).max(), np.abs(np.diagonal(jacobians, axis1=1, axis2=2)).max()
+        )
+    )

@@ -1,0 +1,208 @@
+"""Stochastic paths in fixed steps: the Itô SDE, the Langevin equation and tau-leaping."""
+
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from episim_jax.model.model import Model
+from episim_jax.model.scope import State
+from episim_jax.solve import random
+from episim_jax.solve.kernels import Fuse, HotKernel, stored
+from episim_jax.solve.paths import Paths, Process, Record, finished, in_lanes
+
+SOLVERS = ("splitting", "euler", "milstein")
+
+
+@dataclass(frozen=True)
+class Scheme:
+    method: str  # "sde", "langevin" or "tau-leap"
+    solver: str
+    lanes: int
+
+
+class Inputs(NamedTuple):
+    ends: Array  # the starting time, then the end of each step
+    times: Array
+    key: random.Key
+    settled: Mapping[str, Array]  # the value of each endemic(X) in [noise]
+    noise_scale: Array  # 1, or 0 to see what the steps alone do
+
+
+def step_ends(times: np.ndarray, dt: float) -> np.ndarray:
+    """Equal steps of at most dt between each pair of saved times."""
+    counts = np.maximum(np.ceil(np.diff(times) / dt - 1e-9), 1).astype(int)
+    return np.concatenate(
+        [
+            times[:1],
+            *(np.linspace(a, b, n + 1)[1:] for a, b, n in zip(times, times[1:], counts, strict=False)),
+        ]
+    )
+
+
+@HotKernel
+def step_paths(
+    model: Model, inputs: Inputs, paths: Array, count: Array, *, scheme: Scheme, fuse: Fuse
+) -> Paths:
+    """The paths with the given numbers."""
+    stepper = _Stepper(
+        Process(model, inputs.key, scheme.method == "tau-leap", inputs.settled),
+        scheme,
+        inputs.noise_scale,
+        fuse,
+    )
+    process, ends = stepper.process, inputs.ends
+    if process.switches.times.size:
+        ends = jnp.sort(jnp.concatenate([ends, jnp.clip(process.switches.times, ends[0], ends[-1])]))
+    # A step writes to the next saved time, so that the last one to end by then is what stays.
+    slots = jnp.searchsorted(inputs.times, jax.lax.stop_gradient(ends[1:])).astype(jnp.int32)
+    steps = ends[:-1], ends[1:], slots, jnp.arange(len(slots), dtype=jnp.uint32)
+    can_rest = scheme.method == "tau-leap" and not (
+        model._structure.varies_in_time or model._structure.events
+    )
+
+    def block(paths: Array) -> Paths:
+        def advance(
+            carry: tuple[Record, State], step: tuple[Array, ...]
+        ) -> tuple[tuple[Record, State], None]:
+            (record, saved), (start, end, slot, draw) = carry, step
+            move = functools.partial(
+                jax.vmap(functools.partial(stepper.step, start, end, draw), -1, -1), paths
+            )
+            if can_rest:
+                is_active = jnp.any(jax.vmap(stepper.is_active, (None, -1))(start, record))
+                record = jax.lax.cond(is_active, move, lambda record: record, record)
+            else:
+                record = move(record)
+            return (
+                record,
+                {
+                    name: jax.lax.dynamic_update_index_in_dim(x, record.state[name], slot, 0)
+                    for name, x in saved.items()
+                },
+            ), None
+
+        record = jax.vmap(functools.partial(process.begin, ends[0]), -1, -1)(paths)
+        saved = {
+            name: jnp.broadcast_to(x, (len(inputs.times), *x.shape))
+            for name, x in process.compartments(record).items()
+        }
+        (record, saved), _ = jax.lax.scan(advance, (record, saved), steps)
+        return finished(saved, record)
+
+    return in_lanes(block, paths, count, scheme.lanes, fuse)
+
+
+class _Stepper:
+    """One step of one path, written without the batch axis."""
+
+    def __init__(self, process: Process, scheme: Scheme, noise_scale: Array, fuse: Fuse) -> None:
+        self.process, self.structure, self.scheme = process, process.structure, scheme
+        self.noise_scale, self.fuse = noise_scale, fuse
+
+    def is_active(self, t: Array, record: Record) -> Array:
+        return (
+            sum(
+                jnp.sum(jnp.abs(rate))
+                for rate in self.process.rates(self.process.scope(t, t, record.state)).values()
+            )
+            != 0
+        )  # type: ignore[return-value]
+
+    def step(self, start: Array, end: Array, draw: Array, path: Array, record: Record) -> Record:
+        dt, shake = end - start, self.ito if self.scheme.method == "sde" else self.langevin
+        if self.scheme.method == "tau-leap":
+            record = self.leap(start, dt, record, path, draw)
+        elif self.scheme.solver == "splitting":
+            record = self.floor(self.midpoint(start, start, dt / 2, record))
+            record = self.floor(shake(start, start + dt / 2, dt, record, record, path, draw))
+            record = self.midpoint(start, start + dt / 2, dt / 2, record)
+        else:
+            record = shake(start, start, dt, self.drift(start, start, dt, record, record), record, path, draw)
+        return self.process.settle(self.floor(record), end, path, draw)
+
+    def floor(self, record: Record) -> Record:
+        """The rule at zero: a compartment that a step would take below it stops there."""
+        raw = stored(self.process.compartments(record), self.fuse)
+        state = record.state | {name: jnp.where(x < 0, 0.0, x) for name, x in raw.items()}
+        return record._replace(state=state, hit_zero=record.hit_zero | self.process.is_negative(raw))
+
+    def drift(self, start: Array, t: Array, dt: Array, record: Record, at: Record) -> Record:
+        """An Euler step from `record`, with the rates as they are at `at`."""
+        rates = self.process.rates(self.process.scope(start, t, at.state))
+        return self.process.transfer(record, {name: dt * rate for name, rate in rates.items()}, limited=False)
+
+    def midpoint(self, start: Array, t: Array, dt: Array, record: Record) -> Record:
+        middle = self.drift(start, t, dt / 2, record, record)
+        return self.drift(
+            start, t + dt / 2, dt, record, middle._replace(state=stored(middle.state, self.fuse))
+        )
+
+    def increments(
+        self, dt: Array, shapes: Mapping[Any, tuple[int, ...]], path: Array, draw: Array
+    ) -> dict[Any, Array]:
+        """A Wiener increment for each key."""
+        root = jnp.sqrt(jnp.where(dt > 0, dt, 1.0)) * (dt > 0) * self.noise_scale
+        normals = self.draws(shapes, path, draw, lambda words: random.normals(words, self.fuse))
+        return {key: root * normal.astype(dt.dtype) for key, normal in normals.items()}
+
+    def draws(
+        self, shapes: Mapping[Any, tuple[int, ...]], path: Array, draw: Array, convert: Any = iter
+    ) -> dict[Any, Array]:
+        """Independent random arrays of the given shapes."""
+        sources = {
+            shape: convert(random.words(self.process.key, path, draw, shape, family=2 + k))
+            for k, shape in enumerate(dict.fromkeys(shapes.values()))
+        }
+        return {key: next(sources[shape]) for key, shape in shapes.items()}
+
+    def ito(
+        self, start: Array, t: Array, dt: Array, record: Record, at: Record, path: Array, draw: Array
+    ) -> Record:
+        increments = self.increments(
+            dt, {name: self.structure.shape for name, _ in self.structure.noise}, path, draw
+        )
+        state = dict(record.state)
+        for name, formula in self.structure.noise:
+
+            def coefficient(x: Array, name: str = name, formula: Any = formula) -> Array:
+                return self.process.scope(start, t, at.state | {name: x}).by_group(formula) + 0 * t
+
+            size, slope = jax.jvp(coefficient, (at.state[name],), (jnp.ones_like(at.state[name]),))
+            state[name] += size * increments[name]
+            if self.scheme.solver != "euler":  # the slope of a square root is infinite where its size is 0
+                state[name] += (
+                    0.5
+                    * size
+                    * jnp.where(size == 0, 0.0, slope)
+                    * (increments[name] ** 2 - dt * self.noise_scale**2)
+                )
+        return record._replace(state=state)
+
+    def langevin(
+        self, start: Array, t: Array, dt: Array, record: Record, at: Record, path: Array, draw: Array
+    ) -> Record:
+        rates = self.process.rates(self.process.scope(start, t, at.state))
+        increments = self.increments(dt, {name: rate.shape for name, rate in rates.items()}, path, draw)
+        amounts = {
+            name: jnp.where(rate > 0, jnp.sqrt(jnp.where(rate > 0, rate, 1.0)), 0.0) * increments[name]
+            for name, rate in rates.items()
+        }
+        return self.process.transfer(
+            record._replace(fault=self.process.fault(record, rates)), amounts, limited=True
+        )
+
+    def leap(self, start: Array, dt: Array, record: Record, path: Array, draw: Array) -> Record:
+        """Poisson counts at the rates of the expected midpoint, which removes most of the leap's bias."""
+        process = self.process
+        fault = process.fault(record, process.rates(process.scope(start, start, record.state)))
+        middle = self.floor(self.drift(start, start, dt / 2, record, record))
+        rates = process.rates(process.scope(start, start + dt / 2, middle.state))
+        bits = self.draws({name: rate.shape for name, rate in rates.items()}, path, draw)
+        amounts = {name: random.poisson(bits[name], dt * rate) for name, rate in rates.items()}
+        return process.transfer(record._replace(fault=fault), amounts, limited=True)
