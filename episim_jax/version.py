@@ -7,7 +7,5 @@ __version__ = "0.1.0"
 
 
 def versions() -> dict[str, str]:
-    libraries = {
-        name: importlib.metadata.version(name) for name in ("jax", "diffrax", "equinox", "optax", "numpy")
-    }
+    libraries = {name: importlib.metadata.version(name) for name in ("jax", "diffrax", "equinox", "optax", "numpy")}
     return {"episim_jax": __version__, **libraries, "python": platform.python_version()}

@@ -68,8 +68,7 @@ def measles(population):
         infected=["I"],
         parameters={"beta": 1.02, "gamma": 1.0, "mu": 5e-5, "N": population},
         initial={"S": "0.9*N", "I": "0.1*N"},
-        flows={"birth": "-> S: mu*N", "infection": "S -> I: beta*S*I/N", "recovery": "I -> R: gamma*I"}
-        | deaths("SIR"),
+        flows={"birth": "-> S: mu*N", "infection": "S -> I: beta*S*I/N", "recovery": "I -> R: gamma*I"} | deaths("SIR"),
     )
 
 
@@ -110,11 +109,7 @@ def generated(seed):
     if rng.random() < 0.5:
         flows["treatment"] = "I -> R: r*I/(1 + 50*I/K)"
     if "V" in names:
-        flows |= {
-            "shot": "S -> V: v*S",
-            "fade": "V -> S: w*V",
-            "leak": f"V -> {stages[0]}: 0.3*beta*V*{incidence}",
-        }
+        flows |= {"shot": "S -> V: v*S", "fade": "V -> S: w*V", "leak": f"V -> {stages[0]}: 0.3*beta*V*{incidence}"}
     births = rng.choice(["", "mu*K", "mu*N", "mu*K"])
     if births:
         flows |= {"birth": f"-> S: {births}"} | deaths(names)

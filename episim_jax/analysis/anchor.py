@@ -34,9 +34,7 @@ def conserved_projector(model: Model, size: Array, occupied: Array | np.ndarray,
     count = int(among.sum())
     decades = 6 if epsilon() < 1e-10 else 2
     scatter = 10 ** (-decades * np.random.default_rng(0).random((count + 6, len(occupied))))
-    inflow, outflow = jax.vmap(turnover, in_axes=(None, 0))(
-        model, size * jnp.where(occupied[None, :], scatter, 0.0)
-    )
+    inflow, outflow = jax.vmap(turnover, in_axes=(None, 0))(model, size * jnp.where(occupied[None, :], scatter, 0.0))
     inflow, outflow = inflow[:, among], outflow[:, among]
     gross = jax.lax.stop_gradient(jnp.max(inflow + outflow, axis=1, keepdims=True))
     is_usable = jnp.isfinite(gross) & (gross > 0)

@@ -46,9 +46,7 @@ class Check(Result):
 
 def failure(dynamics: Dynamics, name: str, detail: str, y: np.ndarray) -> Check:
     state = readable(dynamics.structure, dynamics.embed(y))
-    return Check(
-        name, False, detail, {key: x for key, x in state.items() if key not in dynamics.structure.tallies}
-    )
+    return Check(name, False, detail, {key: x for key, x in state.items() if key not in dynamics.structure.tallies})
 
 
 @Kernel
@@ -63,9 +61,7 @@ def _jacobians(model: Model, points: Array) -> Array:
 
 
 @Kernel
-def _with_gradient(
-    model: Model, points: Array, endemic: Vector, *, function: Expression
-) -> tuple[Array, Array]:
+def _with_gradient(model: Model, points: Array, endemic: Vector, *, function: Expression) -> tuple[Array, Array]:
     system = Subsystem.without(model)
     at_endemic = scope_at(model, system.embed(endemic))
     settled = {node.value: at_endemic.evaluate(node.args[0]) for node in function.calls("endemic")}
@@ -98,10 +94,7 @@ def positivity(dynamics: Dynamics, points: np.ndarray) -> Check:
     field, gross = (x[np.arange(len(points)), emptied] for x in fields(dynamics, faces))
     if (broken := np.flatnonzero(field < -ROUNDING * gross)).size:
         return failure(
-            dynamics,
-            "Positivity",
-            f"{dynamics.labels[emptied[broken[0]]]} falls while it is empty.",
-            faces[broken[0]],
+            dynamics, "Positivity", f"{dynamics.labels[emptied[broken[0]]]} falls while it is empty.", faces[broken[0]]
         )
     return Check("Positivity", True, f"No empty compartment falls, at {len(points):,} points on the faces.")
 
@@ -112,24 +105,18 @@ def _never_rises(dynamics: Dynamics, points: np.ndarray, gradients: np.ndarray, 
     excess = np.nan_to_num(slope / size.clip(1e-300), nan=np.inf)
     if excess.max() > ROUNDING:
         worst = np.argmax(excess)
-        return failure(
-            dynamics, "Lyapunov function", f"{about} has dV/dt = {slope[worst]:.3g} here.", points[worst]
-        )
+        return failure(dynamics, "Lyapunov function", f"{about} has dV/dt = {slope[worst]:.3g} here.", points[worst])
     return Check("Lyapunov function", True, f"{about} has dV/dt <= 0 at {len(points):,} points.")
 
 
-def given_lyapunov(
-    dynamics: Dynamics, function: Expression, points: np.ndarray, equilibria: np.ndarray
-) -> Check:
+def given_lyapunov(dynamics: Dynamics, function: Expression, points: np.ndarray, equilibria: np.ndarray) -> Check:
     """V must be least at an equilibrium, and must never rise."""
     if not len(equilibria):
         return Check("Lyapunov function", None, "No equilibrium was found.")
     if function.calls("endemic") and not equilibria[-1][dynamics.infected].any():
         raise InputError("lyapunov: it uses endemic(...), but the model has no endemic equilibrium")
     both = np.vstack([equilibria, points])
-    values, gradients = jax.device_get(
-        _with_gradient(dynamics.model, both, equilibria[-1], function=function)
-    )
+    values, gradients = jax.device_get(_with_gradient(dynamics.model, both, equilibria[-1], function=function))
     floor, values = np.nan_to_num(values[: len(equilibria)], nan=np.inf).min(), values[len(equilibria) :]
     about = f"V = {function.text}"
     if not np.all(values >= floor - ROUNDING * np.abs(values).max()) or not np.ptp(values):
@@ -145,9 +132,7 @@ def given_lyapunov(
         np.abs(np.sum(gradients[len(equilibria) :] * field, axis=1))
         <= ROUNDING * np.sum(np.abs(gradients[len(equilibria) :]) * gross, axis=1)
     ):
-        return failure(
-            dynamics, "Lyapunov function", f"{about} never changes, so it shows no approach.", points[0]
-        )
+        return failure(dynamics, "Lyapunov function", f"{about} never changes, so it shows no approach.", points[0])
     return check
 
 
@@ -169,9 +154,7 @@ def linear_lyapunov(dynamics: Dynamics, region: Region, points: np.ndarray) -> C
     # Papers first confine the susceptibles to their disease-free values. That is fair if they cannot leave.
     sources = {name for flow in dynamics.structure.infections for name in flow.losses}
     capped = (
-        np.array([label.partition("[")[0] in sources for label in dynamics.labels])
-        & ~infected
-        & (rest < region.high)
+        np.array([label.partition("[")[0] in sources for label in dynamics.labels]) & ~infected & (rest < region.high)
     )
     if capped.any() and not len(dynamics.laws()):
         confined = np.where(capped, np.minimum(points, rest), points)
@@ -222,12 +205,12 @@ def dulac(core: Core, function: Expression | None, points: np.ndarray, endemic: 
         divergence = np.nan_to_num(terms.sum(axis=1) / np.abs(terms).sum(axis=1).clip(1e-300))
         divergence *= -1 if np.median(divergence) > 0 else 1
         if divergence.max() <= ROUNDING and np.median(divergence) < -ROUNDING:
-            detail = f"With B = {text}, div(B f) has one sign at {len(points):,} points, which speaks against closed orbits."
+            detail = (
+                f"With B = {text}, div(B f) has one sign at {len(points):,} points, which speaks against closed orbits."
+            )
             return Check(name, True, detail)
         failures.append(points[np.argmax(divergence)])
-    return failure(
-        dynamics, name, f"div(B f) does not keep one sign for B = {' or '.join(candidates)}.", failures[0]
-    )
+    return failure(dynamics, name, f"div(B f) does not keep one sign for B = {' or '.join(candidates)}.", failures[0])
 
 
 def second_compound(matrices: np.ndarray) -> np.ndarray:
@@ -252,9 +235,7 @@ def li_muldowney(core: Core, equilibria: np.ndarray, starts: np.ndarray, duratio
     dynamics, name = core.dynamics, "Li-Muldowney test"
     interior = [y for y in equilibria if (y[core.entries] > 0).all()]
     if not 3 <= len(core.entries) <= 8:
-        return Check(
-            name, None, f"The system reduces to {len(core.entries)} dimension(s); this is tried for 3 to 8."
-        )
+        return Check(name, None, f"The system reduces to {len(core.entries)} dimension(s); this is tried for 3 to 8.")
     if not interior or dynamics.r0 <= 1:
         return Check(name, None, "It needs an interior equilibrium and a disease that persists, with R0 > 1.")
     if len(interior) > 1:
@@ -262,9 +243,7 @@ def li_muldowney(core: Core, equilibria: np.ndarray, starts: np.ndarray, duratio
     starts = np.vstack([interior, starts])
     at_rest = np.linalg.eigvals(second_compound(core.jacobians(starts[:1]))).real.max()
     if at_rest >= 0:
-        return failure(
-            dynamics, name, f"Areas grow at the rate {at_rest:.3g} at the equilibrium itself.", starts[0]
-        )
+        return failure(dynamics, name, f"Areas grow at the rate {at_rest:.3g} at the equilibrium itself.", starts[0])
 
     steps, points, growth = 100, advance(dynamics, starts, duration), np.zeros(len(starts))
     areas = np.eye(len(core.entries) * (len(core.entries) - 1) // 2)
@@ -279,11 +258,7 @@ def li_muldowney(core: Core, equilibria: np.ndarray, starts: np.ndarray, duratio
         points = advance(dynamics, points, duration / steps)
     q = growth / duration
     if q.max() >= 0:
-        return failure(
-            dynamics, name, f"Areas grow at the mean rate {q.max():.3g} from here.", starts[np.argmax(q)]
-        )
+        return failure(dynamics, name, f"Areas grow at the mean rate {q.max():.3g} from here.", starts[np.argmax(q)])
     return Check(
-        name,
-        True,
-        f"In ({', '.join(core.labels)}), areas shrink along {len(starts)} trajectories: q = {q.max():.3g}.",
+        name, True, f"In ({', '.join(core.labels)}), areas shrink along {len(starts)} trajectories: q = {q.max():.3g}."
     )

@@ -35,9 +35,7 @@ class Attractor(Result):
 
     def _blocks(self) -> Sequence[Block]:
         if self.period is None:
-            return [
-                f"{self.share:.0%} of the starts approach the {self.kind} equilibrium {cell(self.state)}."
-            ]
+            return [f"{self.share:.0%} of the starts approach the {self.kind} equilibrium {cell(self.state)}."]
         ranges = ", ".join(
             f"{n} from {np.sum(low):.4g} to {np.sum(self.maximum[n]):.4g}" for n, low in self.minimum.items()
         )  # type: ignore[index, union-attr]
@@ -71,9 +69,7 @@ def fates(dynamics: Dynamics, equilibria: Sequence[Equilibrium], starts: np.ndar
     targets: list[Equilibrium | Orbit] = [e for e in equilibria if e.stable]
     labels, points = np.full(len(starts), UNSETTLED), starts.copy()
     duration = 3 * relaxation_time(dynamics, equilibria)
-    turning = [
-        np.abs(e.eigenvalues.imag).max() for e in equilibria if not e.stable and e.eigenvalues.imag.any()
-    ]
+    turning = [np.abs(e.eigenvalues.imag).max() for e in equilibria if not e.stable and e.eigenvalues.imag.any()]
     sizes = [points.sum(axis=1)]
     if dynamics.continuum:  # an outbreak that burns out ends on the continuum, whatever R0 was at the start
         targets += [e for e in equilibria if e.kind == "disease-free" and not e.stable][:1]
@@ -95,17 +91,14 @@ def fates(dynamics: Dynamics, equilibria: Sequence[Equilibrium], starts: np.ndar
         duration *= 2
     has_blown_up = np.isnan(points).any(axis=1) & _blows_up(dynamics, starts, points)
     keeps_growing = (sizes[-1] > 1.3 * sizes[-2]) & (sizes[-1] > 10 * sizes[0])
-    return Fates(
-        labels, targets, (labels == UNSETTLED) & (keeps_growing | has_blown_up | (sizes[-1] > 1e6 * sizes[0]))
-    )
+    return Fates(labels, targets, (labels == UNSETTLED) & (keeps_growing | has_blown_up | (sizes[-1] > 1e6 * sizes[0])))
 
 
 def _blows_up(dynamics: Dynamics, starts: np.ndarray, points: np.ndarray) -> bool:
     """Whether failed solves are down to growth: the total then rises even in a vast population."""
     failed = np.flatnonzero(np.isnan(points).any(axis=1))
     return bool(
-        failed.size
-        and dynamics.linearise(1e6 * starts[failed[0]])[0].sum() > 1e-3 * dynamics.rate * dynamics.size
+        failed.size and dynamics.linearise(1e6 * starts[failed[0]])[0].sum() > 1e-3 * dynamics.rate * dynamics.size
     )
 
 
@@ -131,7 +124,5 @@ def _has_reached(dynamics: Dynamics, target: Equilibrium | Orbit, points: np.nda
 
 def summarise(dynamics: Dynamics, target: Equilibrium | Orbit, share: float) -> Attractor:
     if isinstance(target, Orbit):
-        return Attractor(
-            "cycle", share, dynamics.state(target.points[0]), target.period, *target.extremes(dynamics)
-        )
+        return Attractor("cycle", share, dynamics.state(target.points[0]), target.period, *target.extremes(dynamics))
     return Attractor(target.kind, share, target.state)

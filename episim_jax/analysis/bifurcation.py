@@ -52,15 +52,7 @@ def bifurcation(
     found = tuple(cycle for curve in survey.curves for cycle in survey.cycles(curve)) if cycles else ()
     bistable, threshold = _bistable(branches, points, low, high), _elimination_r0(branches, points)
     return Bifurcation(
-        survey.model,
-        parameter,
-        (low, high),
-        branches,
-        points,
-        found,
-        bistable,
-        threshold,
-        tuple(survey.notes),
+        survey.model, parameter, (low, high), branches, points, found, bistable, threshold, tuple(survey.notes)
     )
 
 
@@ -138,28 +130,17 @@ class _Survey:
         else:
             critical = after.inside[np.argmin(np.abs(after.inside.real))]
             details = {"kind": "fold" if turns else "branch point"}
-            if abs(before.growing[0] - after.growing[0]) % 2 == 0 and abs(critical.imag) > 1e3 * abs(
-                critical.real
-            ):
+            if abs(before.growing[0] - after.growing[0]) % 2 == 0 and abs(critical.imag) > 1e3 * abs(critical.real):
                 frequency = float(abs(critical.imag))
                 lyapunov = normal_forms.first_lyapunov_coefficient(dynamics.model, y, matrix, frequency)
                 direction = "supercritical" if lyapunov < 0 else "subcritical"
-                details = {
-                    "kind": "hopf",
-                    "direction": direction,
-                    "coefficient": lyapunov,
-                    "frequency": frequency,
-                }
+                details = {"kind": "hopf", "direction": direction, "coefficient": lyapunov, "frequency": frequency}
             elif not turns and _is_vanishing(after):
                 return
         if details:
-            self.points.append(
-                BifurcationPoint(value=value, state=dynamics.state(y), r0=dynamics.r0, **details)
-            )
+            self.points.append(BifurcationPoint(value=value, state=dynamics.state(y), r0=dynamics.r0, **details))
 
-    def invasion(
-        self, tracer: Tracer, dynamics: Dynamics, y: np.ndarray, value: float, matrix: np.ndarray
-    ) -> dict:
+    def invasion(self, tracer: Tracer, dynamics: Dynamics, y: np.ndarray, value: float, matrix: np.ndarray) -> dict:
         """Classify a point where empty entries start to grow, and seed the branch that crosses there."""
         absent = tracer.absent
         block = dynamics.linearise(y)[2][np.ix_(absent, absent)]
@@ -168,9 +149,7 @@ class _Survey:
         if invader.min() < -1e-7:  # a lesser eigenvalue, whose branch has negative entries
             return {}
         if tracer.is_neutral:
-            self.notes[
-                "The susceptibles are not replenished, so no endemic branch meets the disease-free one."
-            ] = None
+            self.notes["The susceptibles are not replenished, so no endemic branch meets the disease-free one."] = None
             return {"kind": "transcritical"}
         right, left = normal_forms.critical_mode(matrix, 0)
         sign = np.sign(right[absent].real.sum())
@@ -185,9 +164,7 @@ class _Survey:
         crossing = self.tracer(face)
         z = crossing.pack(y + amplitude * right, value)
         normal = np.append(~tracer.face[face], 0.0)
-        if (
-            point := crossing.correct(z, normal / np.linalg.norm(normal), 20)
-        ) and self.low < point.value < self.high:
+        if (point := crossing.correct(z, normal / np.linalg.norm(normal), 20)) and self.low < point.value < self.high:
             self.seeds.append((crossing, point))
         self.meetings.append((y, value))
         return {"kind": "transcritical", "direction": "backward" if a > 0 else "forward", "coefficient": a}
@@ -221,9 +198,7 @@ class _Survey:
             if not (is_unstable and any(point.inside[0].imag for point in stretch)):
                 continue
             # Begin at the Hopf point, and crowd the values there, where the amplitude grows as a square root.
-            stretch = (
-                stretch if abs(stretch[0].inside[0].real) < abs(stretch[-1].inside[0].real) else stretch[::-1]
-            )
+            stretch = stretch if abs(stretch[0].inside[0].real) < abs(stretch[-1].inside[0].real) else stretch[::-1]
             zs = np.array([point.z for point in stretch])
             orbit, missed = None, 0
             for place in np.linspace(0, 1, CYCLES_PER_STRETCH + 1)[1:] ** 2 * (len(stretch) - 1):
@@ -235,9 +210,7 @@ class _Survey:
                 elif (missed := missed + 1) == 3:
                     break
             if missed:
-                self.notes[
-                    "At some values an equilibrium spirals outward, yet no stable cycle was found."
-                ] = None
+                self.notes["At some values an equilibrium spirals outward, yet no stable cycle was found."] = None
 
 
 def _is_vanishing(point: Point) -> bool:
@@ -250,9 +223,7 @@ def _bistable(
 ) -> tuple[tuple[float, float], ...]:
     def stable_at(value: float) -> int:
         crossings = ((b, (b.values[:-1] <= value) != (b.values[1:] <= value)) for b in branches)
-        return sum(
-            int(np.sum(crosses & branch.stable[:-1] & branch.stable[1:])) for branch, crosses in crossings
-        )
+        return sum(int(np.sum(crosses & branch.stable[:-1] & branch.stable[1:])) for branch, crosses in crossings)
 
     intervals: list[tuple[float, float]] = []
     for left, right in itertools.pairwise(sorted({low, high, *(point.value for point in points)})):

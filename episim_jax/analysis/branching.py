@@ -35,9 +35,7 @@ def outbreak_probability(model: Model, *, at: float | None = None) -> float:
     infected = mask(structure, structure.infected)
     counts = np.asarray(start_vector(model, np))[infected]
     if not np.allclose(counts, np.round(counts)):
-        raise InputError(
-            f"the outbreak probability needs whole numbers of initially infected, not {counts.tolist()}"
-        )
+        raise InputError(f"the outbreak probability needs whole numbers of initially infected, not {counts.tolist()}")
     changes = np.kron(
         [[flow.changes.get(name, 0) for name in structure.compartments] for flow in structure.flows],
         np.eye(structure.width),
@@ -47,10 +45,7 @@ def outbreak_probability(model: Model, *, at: float | None = None) -> float:
         (route, k * structure.width) for route in structure.routes for k in range(len(structure.compartments))
     ):
         here, there = np.eye(len(infected))[[start + i, start + j]]
-        changes, rates = (
-            np.vstack([changes, there - here]),
-            np.vstack([rates, here * np.asarray(model._moves)[i, j]]),
-        )
+        changes, rates = (np.vstack([changes, there - here]), np.vstack([rates, here * np.asarray(model._moves)[i, j]]))
     changes, rates = changes[:, infected], rates[:, infected]
     channel, parent = np.nonzero((rates != 0) & changes.any(axis=1)[:, None])
     offspring = changes[channel] + np.eye(len(counts))[parent]
@@ -61,9 +56,7 @@ def outbreak_probability(model: Model, *, at: float | None = None) -> float:
     if threshold <= 1:
         return 0.0
     chances = np.eye(len(counts))[:, parent] * rates[channel, parent]
-    return float(
-        1 - np.prod(_extinction(chances / chances.sum(axis=1, keepdims=True), offspring) ** np.round(counts))
-    )
+    return float(1 - np.prod(_extinction(chances / chances.sum(axis=1, keepdims=True), offspring) ** np.round(counts)))
 
 
 def _extinction(chances: np.ndarray, offspring: np.ndarray) -> np.ndarray:

@@ -95,14 +95,7 @@ class Tracer:
         """The residual, its derivative in z, and the model's Jacobian."""
         (y, value), face, dynamics = self.unpack(z), self.face, self.dynamics
         (field, drift), (of_field, of_drift), gross = jax.device_get(
-            _residual(
-                dynamics.model,
-                y,
-                np.float64(value),
-                face,
-                np.float64(dynamics.size),
-                parameter=self.parameter,
-            )
+            _residual(dynamics.model, y, np.float64(value), face, np.float64(dynamics.size), parameter=self.parameter)
         )
         scale = np.maximum(gross, np.abs(of_field[0]) @ y)[face]
         scale = np.where(scale > 0, scale, y[face])
@@ -112,11 +105,7 @@ class Tracer:
 
         imbalance = field[face] / scale
         # Dividing by y, as the scale does, is what removes the smaller faces' equilibria.
-        slope = (
-            in_z(*of_field) / scale[:, None]
-            - np.eye(len(scale), len(z)) * imbalance[:, None]
-            - in_z(*of_drift)
-        )
+        slope = in_z(*of_field) / scale[:, None] - np.eye(len(scale), len(z)) * imbalance[:, None] - in_z(*of_drift)
         return imbalance - drift[face], slope, of_field[0]
 
     def correct(self, z: np.ndarray, normal: np.ndarray, iterations: int = 8) -> Point | None:
@@ -146,9 +135,7 @@ class Tracer:
         points, length = [point], 0.02
         while len(points) < MAX_POINTS:
             reach = min((self.high - self.low) / POINTS_ACROSS / self.speed(point.z), 0.15)
-            length = min(
-                length, LONGEST_STEP * np.sqrt(len(point.z)), reach / max(abs(point.tangent[-1]), 1e-12)
-            )
+            length = min(length, LONGEST_STEP * np.sqrt(len(point.z)), reach / max(abs(point.tangent[-1]), 1e-12))
             guess = point.z + length * point.tangent
             end = self.low if guess[-1] <= self.ends[0] else self.high if guess[-1] >= self.ends[1] else None
             if end is None:
@@ -158,11 +145,7 @@ class Tracer:
             else:
                 share = (self.stretched(end) - point.z[-1]) / (guess[-1] - point.z[-1])
                 new = self.at_value(point.z + share * (guess - point.z), end, np.sign(point.tangent[-1]))
-            if (
-                new is None
-                or new.tangent @ point.tangent < 0.985
-                or np.linalg.norm(new.z - point.z) > 1.2 * length
-            ):
+            if new is None or new.tangent @ point.tangent < 0.985 or np.linalg.norm(new.z - point.z) > 1.2 * length:
                 length /= 2
                 if length < 1e-9:
                     return points, min(abs(point.z[-1] - end) for end in self.ends) < 1e-5
@@ -210,9 +193,7 @@ class Tracer:
             near = points[index]
             on_branch = self.correct(near.z + (z - near.z) @ near.tangent * near.tangent, near.tangent)
             if gaps[index] < 1e-6 or (
-                gaps[index] < 2 * LONGEST_STEP * np.sqrt(len(z))
-                and on_branch
-                and np.abs(on_branch.z - z).max() < 1e-5
+                gaps[index] < 2 * LONGEST_STEP * np.sqrt(len(z)) and on_branch and np.abs(on_branch.z - z).max() < 1e-5
             ):
                 return True
         return False

@@ -28,12 +28,8 @@ class Orbit:
     def extremes(self, dynamics: Dynamics) -> tuple[dict[str, Any], dict[str, Any]]:
         """The least and greatest value of each compartment but the tallies."""
         structure = dynamics.structure
-        states = (
-            readable(structure, dynamics.embed(y)) for y in (self.points.min(axis=0), self.points.max(axis=0))
-        )
-        low, high = (
-            {name: x for name, x in state.items() if name not in structure.tallies} for state in states
-        )
+        states = (readable(structure, dynamics.embed(y)) for y in (self.points.min(axis=0), self.points.max(axis=0)))
+        low, high = ({name: x for name, x in state.items() if name not in structure.tallies} for state in states)
         return low, high
 
 

@@ -64,10 +64,7 @@ class Cycle(Result):
 
     def _blocks(self) -> Sequence[Block]:
         rows = [[name, low, self.maximum[name]] for name, low in self.minimum.items()]
-        return [
-            f"Limit cycle of period {self.period:.6g}.",
-            Table(["compartment", "minimum", "maximum"], rows),
-        ]
+        return [f"Limit cycle of period {self.period:.6g}.", Table(["compartment", "minimum", "maximum"], rows)]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -91,9 +88,7 @@ class Bifurcation(Result):
 
     def _findings(self) -> list[str]:
         name = self.parameter
-        found = [
-            f"Two stable equilibria coexist for {name} from {a:.7g} to {b:.7g}." for a, b in self.bistable
-        ]
+        found = [f"Two stable equilibria coexist for {name} from {a:.7g} to {b:.7g}." for a, b in self.bistable]
         if self.elimination_r0 is not None and self.elimination_r0 < 1 - 1e-9:
             found.append(
                 f"R0 < 1 is not enough: to eliminate the disease through {name}, R0 must fall below {self.elimination_r0:.4g}."
@@ -135,8 +130,7 @@ class Bifurcation(Result):
             }
             frames.append(
                 pd.DataFrame(
-                    {free_name(key, labels): x for key, x in about.items()}
-                    | dict(zip(labels, states.T, strict=True))
+                    {free_name(key, labels): x for key, x in about.items()} | dict(zip(labels, states.T, strict=True))
                 )
             )
         return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame()

@@ -56,6 +56,7 @@ def before_infection(model: Model) -> Vector:
     return flatten(model._structure, state)
 
 
+@jax.jit
 def disease_free(model: Model) -> DiseaseFree:
     """Differentiable and batchable. Tallies are left at zero; `disease_free_state` fills them in."""
     system, start = Subsystem.without(model, model.infected), before_infection(model)
@@ -72,9 +73,7 @@ def disease_free(model: Model) -> DiseaseFree:
     is_unfed = fixed.turnover(jax.lax.stop_gradient(y))[0] <= 0
     is_noise = y < jnp.where(is_unfed, epsilon() ** 0.6, 100 * epsilon()) * population_size(y)
     y = y - jax.lax.stop_gradient(jnp.where(is_noise & ~has_collapsed, y, 0.0))
-    return DiseaseFree(
-        system.embed(y), is_settled, has_collapsed, jnp.trace(jax.lax.stop_gradient(anchor.projector))
-    )
+    return DiseaseFree(system.embed(y), is_settled, has_collapsed, jnp.trace(jax.lax.stop_gradient(anchor.projector)))
 
 
 def with_tallies(model: Model, x: Vector) -> Vector:
@@ -105,9 +104,7 @@ def _follow(system: Subsystem, anchor: Anchor) -> tuple[Vector, Array]:
         change = resolvent @ slope
         bend = resolvent @ (field(y + change) - slope - jacobian @ change)
         error = 20 * jnp.max(jnp.abs(bend) / (jnp.abs(y) + jnp.abs(y + change) + jnp.sqrt(epsilon()) * size))
-        is_safe = (
-            (determinant_sign > 0) & jnp.isfinite(error) & jnp.all(y + change > -jnp.sqrt(epsilon()) * size)
-        )
+        is_safe = (determinant_sign > 0) & jnp.isfinite(error) & jnp.all(y + change > -jnp.sqrt(epsilon()) * size)
         y = jnp.where(is_safe & (error <= 1), y + change, y)
         growth = jnp.where(is_safe, jnp.clip(0.8 / jnp.sqrt(error), 0.2, 30.0), 0.1)
         return y, dt * growth, count + 1, is_at_rest(y)

@@ -38,9 +38,7 @@ class Dynamics:
 
     def __init__(self, model: Model) -> None:
         if is_traced(model):
-            raise InputError(
-                "this analysis is a search, and cannot run under jit, vmap or grad; try ep.sweep"
-            )
+            raise InputError("this analysis is a search, and cannot run under jit, vmap or grad; try ep.sweep")
         require_double("this analysis")
         self.model, self.structure = model, model._structure
         self.free = Subsystem.without(model).free
@@ -82,9 +80,7 @@ class Dynamics:
         laws, count = self.laws(occupied), len(self.start)
         dropped: list[int] = []
         for index in sorted(range(count), key=lambda i: (self.infected[i], -i)):
-            if len(dropped) < len(laws) and np.linalg.matrix_rank(laws[:, [*dropped, index]], 1e-7) > len(
-                dropped
-            ):
+            if len(dropped) < len(laws) and np.linalg.matrix_rank(laws[:, [*dropped, index]], 1e-7) > len(dropped):
                 dropped.append(index)
         kept = np.setdiff1d(np.arange(count) if occupied is None else np.flatnonzero(occupied), dropped)
         tangents = np.eye(count)[:, kept]
@@ -127,9 +123,7 @@ class Dynamics:
         return float("nan") if self.threshold is None else float(self.threshold.r0)
 
     def kind(self, y: np.ndarray) -> str:
-        return (
-            "endemic" if y[self.infected].any() else "disease-free" if self.infected.any() else "unclassified"
-        )
+        return "endemic" if y[self.infected].any() else "disease-free" if self.infected.any() else "unclassified"
 
     def state(self, y: np.ndarray) -> dict[str, Any]:
         """By compartment, with the tallies filled in."""

@@ -59,9 +59,7 @@ def _hosts(structure: Structure, x: Vector) -> Vector:
     """For each infected entry, the size of the population that it is drawn from."""
     by_name = dict(zip(structure.compartments, x.reshape(len(structure.compartments), -1), strict=True))
     sources = origins(structure)
-    hosts = jnp.concatenate(
-        [sum((by_name[s] for s in sources.get(name, ())), 0 * by_name[name]) for name in by_name]
-    )
+    hosts = jnp.concatenate([sum((by_name[s] for s in sources.get(name, ())), 0 * by_name[name]) for name in by_name])
     return jnp.where(hosts > 0, hosts, population_size(x))
 
 
@@ -69,9 +67,7 @@ def _search(system: Subsystem, anchor: Anchor, background: Vector) -> tuple[Vect
     structure = system.model._structure
     infected, seeds = mask(structure, structure.infected)[system.free], _seeds(structure)[:, system.free]
     size, hosts = population_size(background), _hosts(structure, background)[system.free]
-    present = jnp.where(
-        infected | (background[system.free] < epsilon() ** 0.6 * size), 0.0, background[system.free]
-    )
+    present = jnp.where(infected | (background[system.free] < epsilon() ** 0.6 * size), 0.0, background[system.free])
     trial = jnp.where(infected, 0.1 * hosts, jnp.where(present > 0, 0.5 * present, 0.1 * size))
     faces = jax.vmap(lambda seed: reachable(system, trial, seed | (present > 0)))(seeds)
     # A seed that spreads everywhere would only repeat the first search.
@@ -95,8 +91,4 @@ def noise_centres(model: Model) -> tuple[dict[str, Array], Array, Array]:
     found = endemic(model)
     scope = scope_at(model, found.x * jnp.where(found.exists, 1.0, jnp.nan))
     calls = (node for _, formula in model._structure.noise for node in formula.calls("endemic"))
-    return (
-        {node.value: jnp.asarray(scope.evaluate(node.args[0])) for node in calls},
-        found.exists,
-        found.is_reliable,
-    )
+    return ({node.value: jnp.asarray(scope.evaluate(node.args[0])) for node in calls}, found.exists, found.is_reliable)

@@ -105,9 +105,7 @@ class Equilibria(Result, Sequence[Equilibrium]):
         ]
 
 
-def equilibria(
-    model: Model, *, at: float | None = None, method: str = "auto", time_limit: float = 5.0
-) -> Equilibria:
+def equilibria(model: Model, *, at: float | None = None, method: str = "auto", time_limit: float = 5.0) -> Equilibria:
     """The non-negative solutions of dX/dt = 0 that share the initial state's conserved totals.
 
     With rational rates and a small state they are all found by exact algebra, if that ends within
@@ -126,9 +124,7 @@ def equilibria(
 def equilibria_of(dynamics: Dynamics, method: str = "auto", time_limit: float = 5.0) -> Equilibria:
     found = find_equilibria(dynamics, method, time_limit)
     described = tuple(describe(dynamics, y) for y in found.roots)
-    if growing := sorted(
-        {name for e in described for name, value in e.state.items() if np.isinf(value).any()}
-    ):
+    if growing := sorted({name for e in described for name, value in e.state.items() if np.isinf(value).any()}):
         found.notes.append(f"{', '.join(growing)} only counts, and grows for ever where it is shown as inf.")
     return Equilibria(dynamics.model, described, found.method, found.is_complete, tuple(found.notes))
 
@@ -138,10 +134,7 @@ def spectrum(dynamics: Dynamics, y: np.ndarray, jacobian: np.ndarray) -> tuple[n
     infected = dynamics.infected
     if not dynamics.continuum or y[infected].any():
         return dynamics.eigenvalues(jacobian), 0
-    parts = [
-        sorted_eigenvalues(jacobian[np.ix_(infected, infected)]),
-        dynamics.eigenvalues(jacobian, ~infected),
-    ]
+    parts = [sorted_eigenvalues(jacobian[np.ix_(infected, infected)]), dynamics.eigenvalues(jacobian, ~infected)]
     return np.sort_complex(np.concatenate(parts))[::-1], dynamics.continuum
 
 

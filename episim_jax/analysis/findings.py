@@ -29,9 +29,7 @@ def long_run(found: Equilibria) -> tuple[list[str], list[str]]:
             "coexists with the stable disease-free one. A small outbreak dies out and a large one does not.",
         )
     elif len(stable) > 1:
-        warnings.insert(
-            0, f"{len(stable)} equilibria are stable, so the outcome depends on the starting state."
-        )
+        warnings.insert(0, f"{len(stable)} equilibria are stable, so the outcome depends on the starting state.")
     elif settled:
         subject = "The disease persists, and" if dynamics.infected.any() else "The model"
         swing = " through damped oscillations" if settled[0].eigenvalues[:1].imag.any() else ""
@@ -39,9 +37,7 @@ def long_run(found: Equilibria) -> tuple[list[str], list[str]]:
             f"{subject} has a stable equilibrium at {_prevalence(dynamics, settled[0])}, approached{swing or ' steadily'}."
         )
     elif endemic and r0 < 1:
-        statements.append(
-            "Endemic equilibria exist although R0 < 1, but none is stable. A small outbreak dies out."
-        )
+        statements.append("Endemic equilibria exist although R0 < 1, but none is stable. A small outbreak dies out.")
     elif endemic and not warnings:
         statements.append("No endemic equilibrium is stable.")
     elif not endemic and r0 < 1:
@@ -49,9 +45,7 @@ def long_run(found: Equilibria) -> tuple[list[str], list[str]]:
             f"The disease dies out: {'there is no endemic equilibrium' if found.complete else 'no endemic equilibrium was found'}."
         )
     elif not endemic and r0 > 1 and dynamics.continuum:
-        statements.append(
-            "An outbreak grows and then burns out, because the susceptibles are not replenished."
-        )
+        statements.append("An outbreak grows and then burns out, because the susceptibles are not replenished.")
     elif not endemic and r0 > 1:
         statements.append("An outbreak grows, but no endemic equilibrium was found for it to settle at.")
     return statements, warnings

@@ -57,9 +57,7 @@ class Formulas(Result):
         for key in self.latex:
             formula = getattr(self, key)
             if isinstance(formula, dict):
-                rows += [
-                    (templates.get(key, "{}*").format(name), str(value)) for name, value in formula.items()
-                ]
+                rows += [(templates.get(key, "{}*").format(name), str(value)) for name, value in formula.items()]
             else:
                 rows.append((key, str(formula.as_expr() if key == "endemic_polynomial" else formula)))
         return rows + [(str(symbol), f"{total}, a constant total") for symbol, total in self.totals.items()]
@@ -120,15 +118,9 @@ def formulas(
 
     def optimal(probed: Any) -> dict[str, tuple[Any, str]]:
         result = hamiltonian.conditions(model, control, probed)  # type: ignore[arg-type]
-        rules = {
-            u: result.stationary.get(u, sp.Eq(slope, 0, evaluate=False)) for u, slope in result.slopes.items()
-        }
+        rules = {u: result.stationary.get(u, sp.Eq(slope, 0, evaluate=False)) for u, slope in result.slopes.items()}
         formulas, texts = (result.hamiltonian, result.adjoints, rules), write_up.pontryagin(model, result)
-        return {
-            key: (formula, texts[key])
-            for key, formula in zip(OPTIMAL, formulas, strict=True)
-            if key in wanted
-        }
+        return {key: (formula, texts[key]) for key, formula in zip(OPTIMAL, formulas, strict=True) if key in wanted}
 
     totals = {}
     if keys := [key for key in STEADY if key in wanted]:

@@ -42,17 +42,14 @@ class GlobalStability(Result):
 
     def _blocks(self) -> Sequence[Block]:
         parts = (*self.attractors, *self.checks.values())
-        heading = (
-            f"Numerical evidence, not proof, from {len(self.basins)} starts in {self.region}. {self.verdict}"
-        )
+        heading = f"Numerical evidence, not proof, from {len(self.basins)} starts in {self.region}. {self.verdict}"
         return [heading, *(block for part in parts for block in part._blocks())]
 
     def to_pandas(self) -> Any:
         import pandas as pd
 
         table = Table(
-            ["check", "holds", "detail", "counterexample"],
-            [list(vars(c).values()) for c in self.checks.values()],
+            ["check", "holds", "detail", "counterexample"], [list(vars(c).values()) for c in self.checks.values()]
         )
         return pd.DataFrame(table.rows, columns=table.header)
 
@@ -94,9 +91,7 @@ def global_stability(
 
     labels, targets, is_growing = fates(dynamics, found, origins)
     reached = sorted(set(labels) - {UNSETTLED})
-    attractors = tuple(
-        summarise(dynamics, targets[index], float(np.mean(labels == index))) for index in reached
-    )
+    attractors = tuple(summarise(dynamics, targets[index], float(np.mean(labels == index))) for index in reached)
     core = arguments.Core(dynamics, cloud)
     checks = {
         "positivity": arguments.positivity(dynamics, cloud),
@@ -105,9 +100,7 @@ def global_stability(
         if lyapunov_function
         else arguments.linear_lyapunov(dynamics, space, cloud),
         "dulac": arguments.dulac(core, dulac_function, cloud, steady[-1] if len(steady) else dynamics.start),
-        "li_muldowney": arguments.li_muldowney(
-            core, steady, origins[:31], 20 * relaxation_time(dynamics, found)
-        ),
+        "li_muldowney": arguments.li_muldowney(core, steady, origins[:31], 20 * relaxation_time(dynamics, found)),
     }
     columns = dynamics.embed(origins).reshape(len(origins), -1, *dynamics.structure.shape).swapaxes(0, 1)
     return GlobalStability(
@@ -130,9 +123,7 @@ def _read(model: Model, name: str, text: str | None) -> Expression | None:
     return function
 
 
-def _boundedness(
-    dynamics: Dynamics, origins: np.ndarray, labels: np.ndarray, is_growing: np.ndarray
-) -> Check:
+def _boundedness(dynamics: Dynamics, origins: np.ndarray, labels: np.ndarray, is_growing: np.ndarray) -> Check:
     if is_growing.any():
         return arguments.failure(
             dynamics, "Boundedness", "The population keeps growing from here.", origins[np.argmax(is_growing)]
@@ -155,5 +146,7 @@ def _verdict(dynamics: Dynamics, found: Equilibria, attractors: Sequence[Attract
     if dynamics.continuum and attractors[0].kind == "disease-free":
         return "Every outbreak burns out, and ends on the continuum of disease-free states."
     if sum(equilibrium.stable for equilibrium in found) > 1:
-        return f"Every start approaches {names[0]}, but another equilibrium is stable too, so it is not globally stable."
+        return (
+            f"Every start approaches {names[0]}, but another equilibrium is stable too, so it is not globally stable."
+        )
     return f"Every start approaches {names[0]}, which suggests that it is globally stable."

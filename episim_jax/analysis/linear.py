@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from episim_jax.model.system import Matrix
 
 
+@jax.jit
 def invert(matrix: Matrix) -> tuple[Matrix, Array]:
     """The inverse and the sign of the determinant, by Gauss-Jordan elimination with partial pivoting."""
     n = len(matrix)
@@ -23,11 +24,7 @@ def invert(matrix: Matrix) -> tuple[Matrix, Array]:
         row = table[pivot] / column[pivot]
         table = jnp.where((rows == pivot)[:, None], row[None, :], table - jnp.outer(column, row))
         swaps = jnp.sum(is_unused & (rows < pivot))
-        return (
-            table,
-            is_unused & (rows != pivot),
-            jnp.where(swaps % 2, -sign, sign) * jnp.sign(column[pivot]),
-        ), pivot
+        return (table, is_unused & (rows != pivot), jnp.where(swaps % 2, -sign, sign) * jnp.sign(column[pivot])), pivot
 
     start = (jnp.concatenate([matrix, jnp.eye(n)], axis=1), jnp.ones(n, dtype=bool), jnp.ones(()))
     (table, _, sign), pivots = jax.lax.scan(eliminate, start, rows)

@@ -77,9 +77,7 @@ def log_newton(
         resolvent, sign = invert(jnp.diag(jnp.where(occupied, current.damping + epsilon(), 1.0)) - jacobian)
         step = resolvent @ value
         is_balanced = jnp.abs(value).max() < 8 * epsilon()
-        is_done = is_balanced | (
-            (jnp.abs(step).max() < epsilon() ** 0.7) & (current.damping < epsilon() ** 0.7)
-        )
+        is_done = is_balanced | ((jnp.abs(step).max() < epsilon() ** 0.7) & (current.damping < epsilon() ** 0.7))
         if known is not None:
             step = step * jnp.where(current.damping > 0, 1.0, _deflation(log_y, step, occupied, known))
         # A damped step that would turn a growing mode around is refused, and tried again shorter.
@@ -91,21 +89,15 @@ def log_newton(
         is_lost = ~jnp.isfinite(log_y).all() | (False if needed is None else ~jnp.any(needed & occupied))
         return _Iterate(log_y, occupied, damping, current.count + 1, is_done | is_lost)
 
-    start = _Iterate(
-        jnp.log(guess), occupied, jnp.asarray(damping, guess.dtype), jnp.array(0), ~jnp.any(occupied)
-    )
+    start = _Iterate(jnp.log(guess), occupied, jnp.asarray(damping, guess.dtype), jnp.array(0), ~jnp.any(occupied))
     last = jax.lax.while_loop(lambda it: ~it.is_done & (it.count < MAX_ITERATIONS), iterate, start)
     y = jnp.where(last.occupied, jnp.exp(last.log_y), 0.0)
     # How much a small shake moves the flows tells the scale of one, like logistic growth, that nets out.
-    (inflow, outflow), shaken = jax.jvp(
-        system.turnover, (y,), (y * jnp.cos(jnp.arange(y.size, dtype=y.dtype)),)
-    )
+    (inflow, outflow), shaken = jax.jvp(system.turnover, (y,), (y * jnp.cos(jnp.arange(y.size, dtype=y.dtype)),))
     tolerance = epsilon() ** 0.65
     is_root = (
         last.is_done
-        & jnp.all(
-            jnp.abs(inflow - outflow) <= tolerance * (inflow + outflow + jnp.abs(jnp.subtract(*shaken)))
-        )
+        & jnp.all(jnp.abs(inflow - outflow) <= tolerance * (inflow + outflow + jnp.abs(jnp.subtract(*shaken))))
         & jnp.all(jnp.abs(anchor.projector @ (y - anchor.start)) <= tolerance * totals)
     )
     return y, is_root

@@ -55,7 +55,9 @@ class MeanSquare(Result):
         if self.diagonal_limits is None:
             return [verdict, "The diagonal Lyapunov condition does not apply to this model.", *self.notes]
         rows = [[name, self.intensities[name] ** 2, limit] for name, limit in self.diagonal_limits.items()]
-        condition = f"The diagonal Lyapunov condition, which is only sufficient, {'holds' if self.diagonal_holds else 'fails'}."
+        condition = (
+            f"The diagonal Lyapunov condition, which is only sufficient, {'holds' if self.diagonal_holds else 'fails'}."
+        )
         return [verdict, condition, Table(["compartment", "squared intensity", "limit"], rows), *self.notes]
 
 
@@ -65,9 +67,7 @@ def _noise(model: Model, y: Vector, endemic: Vector) -> tuple[Array, Array]:
     system, structure = Subsystem.without(model), model._structure
     centre, noise = scope_at(model, system.embed(endemic)), dict(structure.noise)
     settled = {
-        node.value: centre.evaluate(node.args[0])
-        for formula in noise.values()
-        for node in formula.calls("endemic")
+        node.value: centre.evaluate(node.args[0]) for formula in noise.values() for node in formula.calls("endemic")
     }
 
     def coefficients(y: Vector) -> Vector:
@@ -100,9 +100,7 @@ def mean_square_stability(model: Model, *, at: float | None = None) -> MeanSquar
     if any(formula.calls("endemic") for _, formula in model._structure.noise) and not (
         found and found[-1].kind == "endemic"
     ):
-        raise InputError(
-            "[noise] uses endemic(...), but the model has no endemic equilibrium at these parameters"
-        )
+        raise InputError("[noise] uses endemic(...), but the model has no endemic equilibrium at these parameters")
     notes = []
     for equilibrium in sorted(found, key=lambda e: e.stable)[::-1]:
         y = dynamics.vector(equilibrium.state)
@@ -120,9 +118,7 @@ def mean_square_stability(model: Model, *, at: float | None = None) -> MeanSquar
             jacobian = dynamics.linearise(y)[2]
             growth, critical, has_neutral = second_moments(jacobian, slopes, dynamics.rate)
             notes += ["Directions along which the equilibrium can move freely are left out."] * has_neutral
-            intensities = {
-                label: float(slopes[i, i]) for i, label in enumerate(dynamics.labels) if slopes[i].any()
-            }
+            intensities = {label: float(slopes[i, i]) for i, label in enumerate(dynamics.labels) if slopes[i].any()}
             limits = _diagonal_limits(jacobian, slopes, dynamics.labels)
             holds = limits and all(intensities.get(label, 0) ** 2 < limit for label, limit in limits.items())
             is_stable = bool(growth < -1e-12 * dynamics.rate)
@@ -139,9 +135,7 @@ def mean_square_stability(model: Model, *, at: float | None = None) -> MeanSquar
                 (jacobian, slopes, dynamics.rate),
             )  # type: ignore[arg-type]
     warn("the noise does not vanish smoothly at any equilibrium, so mean-square stability does not apply")
-    return MeanSquare(
-        None, np.nan, np.nan, None, None, {}, None, None, tuple(notes) or ("No equilibrium was found.",)
-    )
+    return MeanSquare(None, np.nan, np.nan, None, None, {}, None, None, tuple(notes) or ("No equilibrium was found.",))
 
 
 def second_moments(jacobian: np.ndarray, slopes: np.ndarray, rate: float) -> tuple[float, float, bool]:

@@ -18,14 +18,10 @@ class Region:
     Conserved totals keep their values, and `box` narrows or replaces the rest with (low, high) by name.
     """
 
-    def __init__(
-        self, dynamics: Dynamics, equilibria: Sequence[np.ndarray], box: Mapping[str, Any] | None
-    ) -> None:
+    def __init__(self, dynamics: Dynamics, equilibria: Sequence[np.ndarray], box: Mapping[str, Any] | None) -> None:
         masks = (mask(dynamics.structure, names)[dynamics.free] for names in dynamics.structure.populations)
         self.dynamics, self.members = dynamics, [members for members in masks if members.any()]
-        self.totals = [
-            max(y[m].sum() for y in (*equilibria, dynamics.start)) or dynamics.size for m in self.members
-        ]
+        self.totals = [max(y[m].sum() for y in (*equilibria, dynamics.start)) or dynamics.size for m in self.members]
         self.low = np.zeros(len(dynamics.start))
         self.high = sum(total * members for total, members in zip(self.totals, self.members, strict=True))
         self.is_boxed = np.zeros(len(self.low), dtype=bool)
@@ -38,18 +34,13 @@ class Region:
                 self.is_boxed |= chosen
 
     def __str__(self) -> str:
-        names = np.repeat(self.dynamics.structure.compartments, self.dynamics.structure.width)[
-            self.dynamics.free
-        ]
+        names = np.repeat(self.dynamics.structure.compartments, self.dynamics.structure.width)[self.dynamics.free]
         parts = []
         for members, total in zip(self.members, self.totals, strict=True):
             if not self.is_boxed[members].any():
                 relation = "=" if self.is_conserved(members) else "<="
                 parts.append(f"{' + '.join(dict.fromkeys(names[members]))} {relation} {cell(total)}")
-        boxed = (
-            sum((members for members in self.members if self.is_boxed[members].any()), np.zeros(len(names)))
-            > 0
-        )
+        boxed = sum((members for members in self.members if self.is_boxed[members].any()), np.zeros(len(names))) > 0
         parts += [f"{cell(self.low[i])} <= {names[i]} <= {cell(self.high[i])}" for i in np.flatnonzero(boxed)]
         return ", ".join(dict.fromkeys(parts))
 
@@ -71,18 +62,14 @@ class Region:
     def contains(self, points: np.ndarray) -> np.ndarray:
         inside = np.all((points >= self.low) & (points <= self.high * (1 + 1e-12)), axis=-1)
         for members, total in zip(self.members, self.totals, strict=True):
-            inside &= self.is_boxed[members].any() | (
-                points[..., members].sum(axis=-1) <= total * (1 + 1e-12)
-            )
+            inside &= self.is_boxed[members].any() | (points[..., members].sum(axis=-1) <= total * (1 + 1e-12))
         return inside
 
     def sample(self, count: int, rng: np.random.Generator, near: Sequence[np.ndarray] = ()) -> np.ndarray:
         """Interior points: half even, half crowded toward the faces, and more around those in `near`."""
         size, width = 2 * count, len(self.low)
         crowding = np.where(np.arange(size) % 2, 0.0, 5.0)[:, None]
-        weights = rng.exponential(size=(size, width + 1)) * 10 ** (
-            -crowding * rng.random((size, width + 1)) ** 2
-        )
+        weights = rng.exponential(size=(size, width + 1)) * 10 ** (-crowding * rng.random((size, width + 1)) ** 2)
         points = self.low + (self.high - self.low) * rng.random((size, width)) ** (1 + crowding)
         for members, total in zip(self.members, self.totals, strict=True):
             if not self.is_boxed[members].any():

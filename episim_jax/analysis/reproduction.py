@@ -103,9 +103,7 @@ def checked_threshold(model: Model) -> tuple[kernels.Threshold, Any]:
     """The threshold, and what `_rest_notes` needs to judge the state that it used."""
     rest, system = disease_free(model), Subsystem.without(model, model.infected)
     jacobian = jax.jacfwd(system.field)(rest.x[system.free]) if system.free.any() else jnp.zeros((0, 0))
-    return kernels.threshold(model, rest), jax.lax.stop_gradient(
-        (jacobian, rest.conserved, rest.has_collapsed)
-    )
+    return kernels.threshold(model, rest), jax.lax.stop_gradient((jacobian, rest.conserved, rest.has_collapsed))
 
 
 def _examine(model: Model, at: float | None, state: GivenState) -> tuple[Model, kernels.Threshold, list[str]]:
@@ -132,9 +130,7 @@ def _examine(model: Model, at: float | None, state: GivenState) -> tuple[Model, 
     return model, found, [f"Warning: {doubt}." for doubt in doubts] + remarks
 
 
-def _rest_notes(
-    model: Model, jacobian: np.ndarray, conserved: Any, has_collapsed: Any
-) -> tuple[list[str], list[str]]:
+def _rest_notes(model: Model, jacobian: np.ndarray, conserved: Any, has_collapsed: Any) -> tuple[list[str], list[str]]:
     doubts, remarks = [], []
     eigenvalues = np.linalg.eigvals(jacobian) if np.isfinite(jacobian).all() else np.zeros(0)
     noise = np.finfo(jacobian.dtype).eps ** 0.7 * np.abs(eigenvalues).max(initial=0)
@@ -202,9 +198,7 @@ def critical_value(
     if not roots:
         seen = values[np.isfinite(values)] + 1
         found = f"lies between {seen.min():.6g} and {seen.max():.6g}" if seen.size else "is undefined"
-        raise SolverError(
-            f"R0 does not pass through 1 for {parameter} from {grid[0]:g} to {grid[-1]:g}: it {found}"
-        )
+        raise SolverError(f"R0 does not pass through 1 for {parameter} from {grid[0]:g} to {grid[-1]:g}: it {found}")
     nearest, *others = sorted(roots, key=lambda root: abs(root - centre))
     if others:
         warn(f"R0 is also 1 at {parameter} = {cell(others)}")
@@ -237,9 +231,7 @@ def effective_r(run: Trajectory) -> Float[Array, " times"]:
     require_infected(run.model, "the effective reproduction number")
     values = _effective_r(run.model, run.times, run._variables)
     if (known := concrete(values)) is not None and np.isnan(known).any():
-        warn(
-            f"the effective reproduction number is NaN at {np.isnan(known).sum()} times: {kernels.FAILURES[4]}"
-        )
+        warn(f"the effective reproduction number is NaN at {np.isnan(known).sum()} times: {kernels.FAILURES[4]}")
     return values
 
 

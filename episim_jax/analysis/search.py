@@ -85,9 +85,7 @@ def _polish(dynamics: Dynamics, y: np.ndarray) -> np.ndarray:
     """One Newton step on the model's own floating-point rates, which the fractions only round to."""
     field, gross, jacobian = dynamics.linearise(y)
     scale, occupied = np.where(gross > 0, gross, 1.0), y > 0
-    system = (
-        np.vstack([jacobian / scale[:, None], dynamics.laws() / dynamics.size])[:, occupied] * y[occupied]
-    )
+    system = np.vstack([jacobian / scale[:, None], dynamics.laws() / dynamics.size])[:, occupied] * y[occupied]
     if not (occupied.any() and np.isfinite(system).all()):
         return y
     step = np.linalg.lstsq(system, np.append(-field / scale, np.zeros(len(dynamics.laws()))), rcond=1e-6)[0]
@@ -114,9 +112,7 @@ def _seeds(dynamics: Dynamics) -> Iterator[np.ndarray]:
     structure = dynamics.structure
     names = [name for name in structure.compartments if name not in structure.tallies]
     if len(names) <= 8:
-        subsets = [
-            subset for size in range(len(names), -1, -1) for subset in itertools.combinations(names, size)
-        ]
+        subsets = [subset for size in range(len(names), -1, -1) for subset in itertools.combinations(names, size)]
     else:
         uninfected = tuple(name for name in names if name not in structure.infected)
         subsets = [tuple(names), uninfected, (), *((*uninfected, name) for name in structure.infected[:32])]
@@ -142,37 +138,21 @@ def _multi_start(dynamics: Dynamics) -> Found:
         # A Newton step costs the cube of the size, so a large model gets fewer starts.
         for attempt in range(int(np.clip(2e7 / count**3, 6, 60)) if face.any() else 1):
             prevalence = 10.0 ** -(0.5 + attempt * 2.5 % 8)
-            scatter = (
-                10 ** rng.uniform(-2.5, 0.5, count // dynamics.structure.width) if attempt > 2 else [0.5]
-            )
-            guess = (
-                typical
-                * np.where(dynamics.infected, prevalence, 1.0)
-                * np.repeat(scatter, count // len(scatter))
-            )
+            scatter = 10 ** rng.uniform(-2.5, 0.5, count // dynamics.structure.width) if attempt > 2 else [0.5]
+            guess = typical * np.where(dynamics.infected, prevalence, 1.0) * np.repeat(scatter, count // len(scatter))
             y, is_root = map(
                 np.asarray,
                 _attempt(
-                    dynamics.model,
-                    anchor,
-                    guess,
-                    face,
-                    np.float64(size),
-                    np.float64(attempt % 4 == 0),
-                    known.copy(),
+                    dynamics.model, anchor, guess, face, np.float64(size), np.float64(attempt % 4 == 0), known.copy()
                 ),
             )
-            if not (is_root or _is_empty_root(dynamics, y)) or any(
-                same_state(y, other, 1e-6) for other in roots
-            ):
+            if not (is_root or _is_empty_root(dynamics, y)) or any(same_state(y, other, 1e-6) for other in roots):
                 continue
             if is_explained and not y[dynamics.infected].any():
                 continue
             if _is_degenerate(dynamics, y):
                 notes = [OTHER_CONTINUUM]
-                if any(
-                    np.array_equal(y > 0, other > 0) and _is_degenerate(dynamics, other) for other in roots
-                ):
+                if any(np.array_equal(y > 0, other > 0) and _is_degenerate(dynamics, other) for other in roots):
                     continue
             known[len(roots) % MOST_ROOTS] = y
             roots.append(y)
@@ -180,9 +160,7 @@ def _multi_start(dynamics: Dynamics) -> Found:
 
 
 def _is_empty_root(dynamics: Dynamics, y: np.ndarray) -> bool:
-    return not (
-        y.any() or dynamics.linearise(y)[0].any() or np.any(np.abs(dynamics.laws() @ dynamics.start) > 0)
-    )
+    return not (y.any() or dynamics.linearise(y)[0].any() or np.any(np.abs(dynamics.laws() @ dynamics.start) > 0))
 
 
 def _is_degenerate(dynamics: Dynamics, y: np.ndarray) -> bool:

@@ -108,23 +108,14 @@ def sensitivity(
         raise InputError(f"{wanted.text} is 0 here, so it has no normalised index; pass normalised=False")
     chosen = indices if normalised else derivatives
     known = {name: concrete(chosen[name]) for name in names}
-    if broken := [
-        name for name, index in known.items() if index is not None and not np.isfinite(index).all()
-    ]:
+    if broken := [name for name, index in known.items() if index is not None and not np.isfinite(index).all()]:
         warn(f"{wanted.text} has no finite derivative in {', '.join(broken)}")
     return Sensitivity(wanted.text, ((name, chosen[name]) for name in names))
 
 
 @Kernel
 def _differentiate(
-    model: Model,
-    end: Any,
-    at: Any,
-    steps: ode.Steps,
-    *,
-    output: Output,
-    names: tuple[str, ...],
-    method: ode.Method,
+    model: Model, end: Any, at: Any, steps: ode.Steps, *, output: Output, names: tuple[str, ...], method: ode.Method
 ) -> Any:
     def measure(numbers: dict[str, Array]) -> tuple[Array, tuple[Array, Array]]:
         varied = assign(model, numbers)
@@ -136,23 +127,17 @@ def _differentiate(
 
     present = model.parameters | model.initial
     numbers = {name: present[name] for name in names}
-    derivatives, (value, failure) = (
-        jax.jacfwd(measure, has_aux=True)(numbers) if names else ({}, measure({})[1])
-    )
+    derivatives, (value, failure) = jax.jacfwd(measure, has_aux=True)(numbers) if names else ({}, measure({})[1])
     return value, failure, derivatives, {name: derivatives[name] * numbers[name] / value for name in names}
 
 
 def _one_number(value: Array, output: Output) -> Array:
     if jnp.ndim(value):
-        raise InputError(
-            f"{output.text} has a value for each group; use {output.kind}(sum({output.of.text}))"
-        )
+        raise InputError(f"{output.text} has a value for each group; use {output.kind}(sum({output.of.text}))")
     return value
 
 
-def _along_trajectory(
-    model: Model, output: Output, end: Array, steps: ode.Steps, method: ode.Method
-) -> Array:
+def _along_trajectory(model: Model, output: Output, end: Array, steps: ode.Steps, method: ode.Method) -> Array:
     variables = model._structure.variables
 
     def scope(t: Array, rows: Array) -> Scope:

@@ -24,7 +24,5 @@ def steady_outputs(model: Model, outputs: Sequence[Output]) -> tuple[list[Array]
         state = endemic.endemic(model, rest, found)
         scope = scope_at(model, state.x * jnp.where(state.is_reliable, 1.0, jnp.nan))
         failure = jnp.where((failure == 0) & ~state.is_reliable, len(FAILURES) - 1, failure)
-    values = [
-        found.r0 if output.kind == "r0" else jnp.asarray(scope.evaluate(output.of)) for output in outputs
-    ]
+    values = [found.r0 if output.kind == "r0" else jnp.asarray(scope.evaluate(output.of)) for output in outputs]
     return values, failure, found.doubts & ("r0" in kinds)

@@ -82,9 +82,7 @@ def threshold_at(model: Model, x: Vector, per_head: bool = False) -> Threshold:
         scope = (_PerHead if per_head else Scope)(
             model, known=unflatten(structure, jnp.where(infected, spread(y, infected), x))
         )
-        return flatten(structure, scope.new_infections())[infected], flatten(structure, scope.derivative())[
-            infected
-        ]
+        return flatten(structure, scope.new_infections())[infected], flatten(structure, scope.derivative())[infected]
 
     F, jacobian = jax.jacfwd(parts)(x[infected])
     V = F - jacobian
@@ -106,6 +104,7 @@ def threshold_at(model: Model, x: Vector, per_head: bool = False) -> Threshold:
     return Threshold(r0 * jnp.where(failure == 0, 1.0, jnp.nan), x, F, V, failure, doubts)
 
 
+@jax.jit
 def threshold(model: Model, rest: DiseaseFree | None = None) -> Threshold:
     """The threshold at the disease-free state. R0 is NaN where `failure` is not 0."""
     rest = disease_free(model) if rest is None else rest

@@ -79,9 +79,7 @@ def ensemble(
     )
     check_start(model, grid)
     method = method or ("sde" if structure.noise else "gillespie")
-    simulator = prepare(
-        model, grid, method, solver, dt, seed, whole_number("max_jumps", max_jumps), at, dtype
-    )
+    simulator = prepare(model, grid, method, solver, dt, seed, whole_number("max_jumps", max_jumps), at, dtype)
     about = {
         "model": model,
         "times": grid,
@@ -104,9 +102,7 @@ def ensemble(
         job = dataclasses.replace(job, size=saved.arrays["peak"].shape[1])
     total, chunks = Total(job), range(-(-count // job.size))
     done = {index for index in chunks if saved and saved.read((slice(index, index + 1),))}
-    fresh = run_chunks(
-        (partial(job, index, count) for index in chunks if index not in done), dtype, executor, threads
-    )
+    fresh = run_chunks((partial(job, index, count) for index in chunks if index not in done), dtype, executor, threads)
     with contextlib.closing(fresh), progress_bar(method, count, progress) as advance:
         for index in chunks:
             box = (slice(index, index + 1),)
@@ -139,9 +135,7 @@ def _traced(simulator: Simulator, count: int, kept: int) -> dict[str, Any]:
     run = simulator.kernel(np.arange(count, dtype=np.uint32), np.int32(count), count)
     structure = simulator.model._structure
     saved = {name: run.saved[name] for name in structure.compartments}
-    infected = sum(
-        saved[name].reshape(count, -1, structure.width).sum(axis=2) for name in structure.infected or saved
-    )
+    infected = sum(saved[name].reshape(count, -1, structure.width).sum(axis=2) for name in structure.infected or saved)
     spoil = jnp.where(jnp.any(run.fault != 0), jnp.nan, 1.0)
     return {
         "count": count,
@@ -165,21 +159,12 @@ def _open_store(path: Any, job: Summariser, about: dict[str, Any], count: int, d
     settings |= {"paths": count, "keep": job.kept, "dtype": dtype.name}
     coords = {"compartment": np.array(model.compartments), "time": about["times"]}
     coords |= {"group": np.array(model.groups)} if model.groups else {}
-    lengths = (
-        {name: len(values) for name, values in coords.items()}
-        | job.lengths()
-        | {"chunk": -(-count // job.size)}
-    )
+    lengths = {name: len(values) for name, values in coords.items()} | job.lengths() | {"chunk": -(-count // job.size)}
     arrays = {
         name: (("chunk", *dims), tuple(lengths[dim] for dim in ("chunk", *dims)), np.dtype(kind or dtype))
         for name, (dims, kind) in job.layout().items()
     }
     identity = fingerprint(job.simulator.model, settings, *jax.tree.leaves(job.simulator.inputs))
     return Store(
-        path,
-        "ensemble",
-        model,
-        settings,
-        identity,
-        Layout(arrays, (1,), {k: (k, x) for k, x in coords.items()}),
+        path, "ensemble", model, settings, identity, Layout(arrays, (1,), {k: (k, x) for k, x in coords.items()})
     )

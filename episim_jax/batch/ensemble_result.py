@@ -61,18 +61,14 @@ class Ensemble(Result):
         if is_traced(self._points):
             values: Any = jnp.quantile(self._points, q, axis=-1)
         else:  # a sketch's points sit at the middles of equal shares
-            values = np.quantile(
-                self._points, q, axis=-1, method="hazen" if self.quantile_error else "linear"
-            )
+            values = np.quantile(self._points, q, axis=-1, method="hazen" if self.quantile_error else "linear")
         return dict(zip(self.model.compartments, values.swapaxes(0, np.ndim(q)), strict=True))
 
     def _series(self) -> dict[str, Any]:
         statistics = {"mean": self.mean, "std": self.std, "standard_error": self.standard_error}
         statistics |= {f"q{100 * q:02.0f}": self.quantile(q) for q in (0.05, 0.5, 0.95)}
         series = {
-            f"{kind}({name})": by_name[name]
-            for name in self.model.compartments
-            for kind, by_name in statistics.items()
+            f"{kind}({name})": by_name[name] for name in self.model.compartments for kind, by_name in statistics.items()
         }
         return series | {"extinct": self.extinct}
 
@@ -87,24 +83,10 @@ class Ensemble(Result):
         """Without the values of single paths, for which the quantiles of the peak and final size stand in."""
         about = {
             name: getattr(self, name)
-            for name in (
-                "method",
-                "solver",
-                "dt",
-                "seed",
-                "count",
-                "failed",
-                "hit_zero",
-                "quantile_error",
-                "times",
-            )
+            for name in ("method", "solver", "dt", "seed", "count", "failed", "hit_zero", "quantile_error", "times")
         }
         spreads = {
-            name: dict(
-                zip(
-                    ("q05", "q50", "q95"), np.nanquantile(getattr(self, name), (0.05, 0.5, 0.95)), strict=True
-                )
-            )
+            name: dict(zip(("q05", "q50", "q95"), np.nanquantile(getattr(self, name), (0.05, 0.5, 0.95)), strict=True))
             for name in ("peak", "final_size")
         }
         quantiles = {q: self.quantile(q) for q in (0.05, 0.5, 0.95)}
@@ -125,9 +107,7 @@ class Ensemble(Result):
             return ["Ensemble (traced)"]
         steps = f" ({self.solver + ', ' if self.solver else ''}dt = {self.dt:.3g})" if self.dt else ""
         heading = f"{self.count:,} {self.method} paths{steps}, seed {self.seed}."
-        for label, values in (("Peak", self.peak), ("Final size", self.final_size))[
-            : 2 if self.model.infected else 0
-        ]:
+        for label, values in (("Peak", self.peak), ("Final size", self.final_size))[: 2 if self.model.infected else 0]:
             low, middle, high = np.nanquantile(values, (0.05, 0.5, 0.95))
             heading += f" {label}: median {middle:.5g}, 90% between {low:.5g} and {high:.5g}."
         heading += f" {self.hit_zero:,} paths met the rule at zero." if self.hit_zero else ""

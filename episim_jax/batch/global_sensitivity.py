@@ -9,16 +9,7 @@ import numpy as np
 from episim_jax.batch.sweep import sweep
 from episim_jax.batch.sweep_result import Sweep
 from episim_jax.display import Block, Result, Table
-from episim_jax.errors import (
-    InputError,
-    SolverError,
-    check_fits_in_memory,
-    located,
-    one_of,
-    share,
-    warn,
-    whole_number,
-)
+from episim_jax.errors import InputError, SolverError, check_fits_in_memory, located, one_of, share, warn, whole_number
 from episim_jax.model.model import Model, require_model
 from episim_jax.model.outputs import read_output
 from episim_jax.model.sections import read_range
@@ -91,55 +82,37 @@ def global_sensitivity(
     read_output(require_model(model), output)
     is_sobol = one_of("method", method, ("sobol", "prcc")) == "sobol"
     with located("ranges"):
-        quantiles = {
-            name: _quantile_function(name, declared) for name, declared in read_table(ranges).items()
-        }
+        quantiles = {name: _quantile_function(name, declared) for name, declared in read_table(ranges).items()}
         if not quantiles:
             raise InputError("name at least one input")
     width, confidence = len(quantiles), share("confidence", confidence)
-    count, rng = (
-        whole_number("samples", samples, width + 4),
-        np.random.default_rng(whole_number("seed", seed, 0)),
-    )
+    count, rng = (whole_number("samples", samples, width + 4), np.random.default_rng(whole_number("seed", seed, 0)))
     check_fits_in_memory(f"{count:,} samples", 32 * count * width * (width + 2), "Take fewer.")
     if is_sobol:
         if count & (count - 1):
-            raise InputError(
-                f"samples must be a power of two for a Sobol sequence, such as {1 << count.bit_length()}"
-            )
+            raise InputError(f"samples must be a power of two for a Sobol sequence, such as {1 << count.bit_length()}")
         a, b = np.hsplit(qmc.Sobol(2 * width, rng=rng).random(count), 2)
         unit = np.vstack([a, b, *(np.where(np.arange(width) == k, b, a) for k in range(width))])
     else:
         unit = qmc.LatinHypercube(width, rng=rng).random(count)
     table = sweep(
-        model,
-        output,
-        samples={name: f(u) for (name, f), u in zip(quantiles.items(), unit.T, strict=True)},
-        **options,
+        model, output, samples={name: f(u) for (name, f), u in zip(quantiles.items(), unit.T, strict=True)}, **options
     )
     values = table[output].astype(float)
     if values.ndim > 1:
         raise InputError(f"{output} has a value for each group; add them up with sum(...)")
     if table.ok.sum() < (table.ok.size if is_sobol else width + 4):
-        raise SolverError(
-            f"{np.sum(~table.ok):,} runs failed, so the indices cannot be estimated; narrow the ranges"
-        )
+        raise SolverError(f"{np.sum(~table.ok):,} runs failed, so the indices cannot be estimated; narrow the ranges")
     if not np.ptp(values[table.ok]) > 1e-12 * np.abs(values[table.ok]).max():
         raise InputError(f"{output} does not vary over these ranges, so it has no indices")
     found, intervals = (
-        _sobol(values, count, confidence, rng)
-        if is_sobol
-        else _prcc(unit[table.ok], values[table.ok], confidence)
+        _sobol(values, count, confidence, rng) if is_sobol else _prcc(unit[table.ok], values[table.ok], confidence)
     )
 
     def by_input(columns: Mapping[str, np.ndarray], convert: Any) -> dict[str, Any]:
-        return {
-            kind: dict(zip(quantiles, map(convert, x.T.tolist()), strict=True)) for kind, x in columns.items()
-        }
+        return {kind: dict(zip(quantiles, map(convert, x.T.tolist()), strict=True)) for kind, x in columns.items()}
 
-    return GlobalSensitivity(
-        output, method, confidence, by_input(intervals, tuple), table, **by_input(found, float)
-    )
+    return GlobalSensitivity(output, method, confidence, by_input(intervals, tuple), table, **by_input(found, float))
 
 
 def _quantile_function(name: str, declared: Any) -> Any:
@@ -152,9 +125,7 @@ def _quantile_function(name: str, declared: Any) -> Any:
     return lambda u: low + (high - low) * u
 
 
-def _sobol(
-    values: np.ndarray, count: int, confidence: float, rng: np.random.Generator
-) -> tuple[dict[str, Any], ...]:
+def _sobol(values: np.ndarray, count: int, confidence: float, rng: np.random.Generator) -> tuple[dict[str, Any], ...]:
     from scipy.stats import sobol_indices
 
     blocks = values.reshape(-1, 1, count)
@@ -166,9 +137,7 @@ def _sobol(
 
     resampled = np.array([estimate(rng.integers(count, size=count)) for _ in range(RESAMPLES)])
     ends = np.quantile(resampled, [(1 - confidence) / 2, (1 + confidence) / 2], axis=0).swapaxes(0, 1)
-    return tuple(
-        dict(zip(("first_order", "total"), x, strict=True)) for x in (estimate(np.arange(count)), ends)
-    )
+    return tuple(dict(zip(("first_order", "total"), x, strict=True)) for x in (estimate(np.arange(count)), ends))
 
 
 def _prcc(inputs: np.ndarray, values: np.ndarray, confidence: float) -> tuple[dict[str, Any], ...]:
@@ -178,16 +147,10 @@ def _prcc(inputs: np.ndarray, values: np.ndarray, confidence: float) -> tuple[di
     precision = np.linalg.inv(
         np.corrcoef(stats.rankdata(np.column_stack([inputs, values]), axis=0).T) + 1e-13 * np.eye(width + 1)
     )
-    prcc = (-precision[-1, :-1] / np.sqrt(precision[-1, -1] * np.diag(precision)[:-1])).clip(
-        -1 + 1e-15, 1 - 1e-15
-    )
+    prcc = (-precision[-1, :-1] / np.sqrt(precision[-1, -1] * np.diag(precision)[:-1])).clip(-1 + 1e-15, 1 - 1e-15)
     if (explained := 1 - 1 / precision[-1, -1]) < 0.5:
-        warn(
-            f"the ranks explain only {explained:.0%} of the output, which is far from monotone; use Sobol indices"
-        )
+        warn(f"the ranks explain only {explained:.0%} of the output, which is far from monotone; use Sobol indices")
     freedom = count - width - 1
     p_values = 2 * stats.t.sf(np.abs(prcc) * np.sqrt(freedom / (1 - prcc**2)), freedom)
     half = stats.norm.ppf((1 + confidence) / 2) / np.sqrt(freedom - 1)  # Fisher's transformation
-    return {"prcc": prcc, "p_values": p_values}, {
-        "prcc": np.tanh(np.arctanh(prcc) + np.array([[-half], [half]]))
-    }
+    return {"prcc": prcc, "p_values": p_values}, {"prcc": np.tanh(np.arctanh(prcc) + np.array([[-half], [half]]))}

@@ -46,9 +46,7 @@ def run_chunks(
     compiled kernels release the interpreter, and XLA does not spread small loops over cores by itself.
     """
     if executor is not None and not hasattr(executor, "submit"):
-        raise InputError(
-            f"executor must be a Dask Client or a concurrent.futures executor, not {shorten(executor)}"
-        )
+        raise InputError(f"executor must be a Dask Client or a concurrent.futures executor, not {shorten(executor)}")
     workers = local_threads() if threads is None else whole_number("threads", threads)
     options = {}
     if hasattr(executor, "nthreads"):  # Dask would otherwise hash each task to name it
@@ -80,8 +78,6 @@ def progress_bar(label: str, total: int, shown: bool | None) -> Iterator[Callabl
     from rich.progress import MofNCompleteColumn, Progress
 
     columns = (*Progress.get_default_columns(), MofNCompleteColumn())
-    with Progress(
-        *columns, console=Console(stderr=True), transient=shown is None, redirect_stdout=False
-    ) as bar:
+    with Progress(*columns, console=Console(stderr=True), transient=shown is None, redirect_stdout=False) as bar:
         task = bar.add_task(label, total=total)
         yield lambda count: bar.advance(task, count)

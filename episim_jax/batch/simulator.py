@@ -46,18 +46,14 @@ class Simulator:
             return 2**14
         is_small = len(self.model._structure.labels) <= 16
         return (
-            (64 if self.method == "gillespie" else 256)
-            // (1 if is_small else 4)
-            * (1 if can_fuse(self.model) else 4)
+            (64 if self.method == "gillespie" else 256) // (1 if is_small else 4) * (1 if can_fuse(self.model) else 4)
         )
 
     @property
     def capacity(self) -> int:
         """How many paths one call of the kernel takes."""
         values = len(self.inputs.times) * len(self.model._structure.labels) * self.lanes
-        return self.lanes * (
-            min(max(2**21 // values, 1), 1024 // self.lanes or 1) if platform() == "cpu" else 1
-        )
+        return self.lanes * (min(max(2**21 // values, 1), 1024 // self.lanes or 1) if platform() == "cpu" else 1)
 
     def kernel(self, paths: Any, count: Any, lanes: int) -> Paths:
         fuse = can_fuse(self.model)
@@ -68,9 +64,7 @@ class Simulator:
 
     def run(self, numbers: np.ndarray) -> Paths:
         return in_blocks(
-            lambda block, count: self.kernel(block["path"], count, self.lanes),
-            {"path": numbers},
-            self.capacity,
+            lambda block, count: self.kernel(block["path"], count, self.lanes), {"path": numbers}, self.capacity
         )
 
     def __call__(self, first: int, last: int) -> Paths:
@@ -97,9 +91,7 @@ def prepare(
 ) -> Simulator:
     is_diffusion = one_of("method", method, METHODS) in ("sde", "langevin")
     if is_diffusion:
-        solver = one_of(
-            f"solver for {method}", solver or "splitting", stepping.SOLVERS[: 3 if method == "sde" else 2]
-        )
+        solver = one_of(f"solver for {method}", solver or "splitting", stepping.SOLVERS[: 3 if method == "sde" else 2])
     elif solver is not None:
         raise InputError(f"{method} takes no solver")
     else:
@@ -128,9 +120,7 @@ def prepare(
                 f"dt={dt:g} is too large for this model, whose fastest rate is {rate:.3g}; use about {usual / rate:.2g}, or leave dt out"
             )
         if dt and not is_diffusion and dt * rate > 0.25:
-            warn(
-                f"dt={dt:g} is a large step for this model, whose fastest rate is {rate:.3g}, so the leaps are biased"
-            )
+            warn(f"dt={dt:g} is a large step for this model, whose fastest rate is {rate:.3g}, so the leaps are biased")
         dt = dt or float(f"{min(usual / max(rate, 1e-300), span / 500):.1g}")
     elif dt is None:
         raise InputError("under jit or vmap the step cannot be chosen from the model; pass dt")
@@ -182,9 +172,7 @@ def _check_counts(model: Model, method: str, dtype: np.dtype) -> None:
             raise InputError(f"[initial] {name}: {dtype} cannot count this many one by one")
     for flow in model._structure.flows:
         if not all(isinstance(change, int) for change in flow.changes.values()):
-            raise InputError(
-                f"[flows] {flow.name}: {method} needs whole numbers, but '{flow.arrow}' is fractional"
-            )
+            raise InputError(f"[flows] {flow.name}: {method} needs whole numbers, but '{flow.arrow}' is fractional")
 
 
 def _noise_centres(model: Model, solver: str, at: Any) -> dict[str, Any]:
@@ -206,9 +194,7 @@ def _noise_centres(model: Model, solver: str, at: Any) -> dict[str, Any]:
     if concrete(is_reliable) is not None and not is_reliable:
         raise SolverError("[noise] uses endemic(...), but the search for the endemic equilibrium failed")
     if concrete(exists) is not None and not exists:
-        raise InputError(
-            "[noise] uses endemic(...), but the model has no endemic equilibrium at these parameters"
-        )
+        raise InputError("[noise] uses endemic(...), but the model has no endemic equilibrium at these parameters")
     return settled
 
 

@@ -35,14 +35,10 @@ class Layout(NamedTuple):
 
 def fingerprint(model: Model, *inputs: Any) -> str:
     """A digest of everything that decides the numbers."""
-    keys = {
-        key: value for key, value in declaration(model).items() if key not in ("format", "title", "source")
-    }
+    keys = {key: value for key, value in declaration(model).items() if key not in ("format", "title", "source")}
     parts = [keys, *jax.tree.leaves(model), *inputs]
     if model._structure.has_functions:  # a function has no text, but what it computes does
-        traced = jax.make_jaxpr(lambda t, state: Scope(model, t, state).derivative())(
-            0.0, initial_state(model)
-        )
+        traced = jax.make_jaxpr(lambda t, state: Scope(model, t, state).derivative())(0.0, initial_state(model))
         parts += [str(traced), *map(np.asarray, traced.consts)]
     digest = hashlib.sha256()
     for part in parts:
@@ -120,9 +116,7 @@ class Store:
         """A finished chunk, or None if it is missing or was cut short."""
         *_, marker = self.arrays.values()
         try:
-            return (
-                None if (marker[box] == PENDING).any() else {name: x[box] for name, x in self.arrays.items()}
-            )
+            return None if (marker[box] == PENDING).any() else {name: x[box] for name, x in self.arrays.items()}
         except (ValueError, RuntimeError):
             return None
 

@@ -16,9 +16,7 @@ class Moments(NamedTuple):
         """The pairwise update of Chan, Golub and LeVeque, which does not cancel."""
         count, gap = self.count + other.count, other.mean - self.mean
         share = other.count / max(count, 1)
-        return Moments(
-            count, self.mean + share * gap, self.squares + other.squares + self.count * share * gap**2
-        )
+        return Moments(count, self.mean + share * gap, self.squares + other.squares + self.count * share * gap**2)
 
 
 def moments(values: np.ndarray) -> Moments:

@@ -80,9 +80,7 @@ class Summariser:
             return
         fault = int(faults[np.flatnonzero(faults)[0]])
         if fault == TOO_MANY_JUMPS:
-            raise SolverError(
-                'a path made more than max_jumps jumps; use "tau-leap" or "langevin", or raise max_jumps'
-            )
+            raise SolverError('a path made more than max_jumps jumps; use "tau-leap" or "langevin", or raise max_jumps')
         if fault == WENT_NEGATIVE:
             raise InputError("a compartment went below zero: a flow or an event takes from one that is empty")
         flow = self.simulator.model._structure.flows[fault - 1]
@@ -108,9 +106,7 @@ class Total:
         paths, count = int(part["paths"]), int(part["count"])
         self.moments = self.moments.merge(summaries.Moments(count, part["mean"], part["squares"]))
         self.sums = {name: total + part[name] for name, total in self.sums.items()}
-        used = dict.fromkeys(("peak", "final_size", "final"), paths) | {
-            "kept": min(self.job.kept - self.paths, paths)
-        }
+        used = dict.fromkeys(("peak", "final_size", "final"), paths) | {"kept": min(self.job.kept - self.paths, paths)}
         if self.job.is_exact:
             used["points"] = count
         else:
@@ -122,9 +118,7 @@ class Total:
     def fields(self) -> dict[str, Any]:
         count, mean, squares = self.moments
         if not count:
-            raise SolverError(
-                "every path blew up; use a smaller dt, or check [noise] for values that are NaN"
-            )
+            raise SolverError("every path blew up; use a smaller dt, or check [noise] for values that are NaN")
         joined = {name: np.concatenate(pieces, axis=-1) for name, pieces in self.pieces.items() if pieces}
         points, _, error = (joined["points"], count, 0.0) if self.job.is_exact else self.sketches.result()
 

@@ -73,9 +73,7 @@ def sweep(
     limits = lanes.read_limits(
         read_until(wanted, until), *read_tolerances(rtol, atol, (1e-6, 1e-9), dtype), longest, dtype
     )
-    job = _Job(
-        portable(model, dtype), wanted, limits, at, one_of("solver", solver, ("auto", "tsit5", "stiff"))
-    )
+    job = _Job(portable(model, dtype), wanted, limits, at, one_of("solver", solver, ("auto", "tsit5", "stiff")))
 
     trailing = _output_shapes(model, inputs, wanted)
     row_bytes = 2 + dtype.itemsize * sum(map(math.prod, trailing.values()))
@@ -118,9 +116,7 @@ class _Job:
     solver: str
 
     def __call__(self, inputs: Inputs) -> list[np.ndarray]:
-        columns = {
-            name: x.astype(self.limits.until.dtype, copy=False) for name, x in inputs.columns().items()
-        }
+        columns = {name: x.astype(self.limits.until.dtype, copy=False) for name, x in inputs.columns().items()}
         is_finite = np.all([np.isfinite(column) for column in columns.values()], axis=0)
         failures = np.where(is_finite, 0, result.BAD_INPUT).astype(np.uint8)
         remarks, values = np.zeros_like(failures), {}
@@ -183,16 +179,10 @@ def _chunk_rows(job: _Job, total: int, chosen: int | None) -> int:
     return min(capacity * min(max(total // (64 * capacity), 1), 16), max(-(-total // 2), 256))
 
 
-def _open_store(
-    path: Any, job: _Job, inputs: Inputs, arrays: dict[str, np.ndarray], chunk: tuple[int, ...]
-) -> Store:
+def _open_store(path: Any, job: _Job, inputs: Inputs, arrays: dict[str, np.ndarray], chunk: tuple[int, ...]) -> Store:
     dims, coords = result.axes(job.model, inputs.values, inputs.is_grid)
     limits = {name: float(getattr(job.limits, name)) for name in ("until", "rtol", "atol", "max_step")}
-    settings = {
-        "outputs": [output.text for output in job.outputs],
-        "at": job.at,
-        "solver": job.solver,
-    } | limits
+    settings = {"outputs": [output.text for output in job.outputs], "at": job.at, "solver": job.solver} | limits
     layout = Layout({name: (dims[: x.ndim], x.shape, x.dtype) for name, x in arrays.items()}, chunk, coords)
     identity = fingerprint(job.model, settings, inputs.is_grid, list(inputs.values), *inputs.values.values())
     return Store(path, "sweep", job.model, settings | {"reasons": result.REASONS}, identity, layout)
@@ -201,12 +191,8 @@ def _open_store(
 def _warn_about(failures: np.ndarray, remarks: np.ndarray) -> None:
     if failures.any():
         codes, counts = np.unique(failures[failures > 0], return_counts=True)
-        causes = "; ".join(
-            f"{result.REASONS[code]} ({count:,})" for code, count in zip(codes, counts, strict=True)
-        )
-        warn(
-            f"{counts.sum():,} of {failures.size:,} rows failed and are NaN: {causes}. See .ok and .reasons."
-        )
+        causes = "; ".join(f"{result.REASONS[code]} ({count:,})" for code, count in zip(codes, counts, strict=True))
+        warn(f"{counts.sum():,} of {failures.size:,} rows failed and are NaN: {causes}. See .ok and .reasons.")
     for bit, remark in enumerate(REMARKS if remarks.any() else ()):
         if count := np.count_nonzero(remarks & (1 << bit)):
             warn(f"in {count:,} of {failures.size:,} rows, {remark}")

@@ -61,10 +61,7 @@ class Sweep(Result):
         import xarray as xr
 
         dims, coords = axes(self.model, self.inputs, self.is_grid)
-        data = self.outputs | {
-            free_name("ok", self.inputs): self.ok,
-            free_name("reason", self.inputs): self.reasons,
-        }
+        data = self.outputs | {free_name("ok", self.inputs): self.ok, free_name("reason", self.inputs): self.reasons}
         return xr.Dataset({name: (dims[: x.ndim], x) for name, x in data.items()}, coords)
 
     def to_pandas(self) -> "pd.DataFrame":
@@ -77,10 +74,7 @@ class Sweep(Result):
         ]
         frame = dataset.drop_dims(set(dataset.dims).difference(used)).to_dataframe(used).reset_index()
         return frame[
-            [
-                *self.inputs,
-                *(name for name in frame if name not in self.inputs and (self.is_grid or name != used[0])),
-            ]
+            [*self.inputs, *(name for name in frame if name not in self.inputs and (self.is_grid or name != used[0]))]
         ]
 
     def _blocks(self) -> Sequence[Block]:
@@ -92,9 +86,7 @@ class Sweep(Result):
         return [heading, rows]
 
 
-def axes(
-    model: Model, inputs: dict[str, np.ndarray], is_grid: bool
-) -> tuple[tuple[str, ...], dict[str, Any]]:
+def axes(model: Model, inputs: dict[str, np.ndarray], is_grid: bool) -> tuple[tuple[str, ...], dict[str, Any]]:
     """The names of a sweep's axes, the group's last, and its coordinates as xarray takes them."""
     dims = tuple(inputs) if is_grid else (free_name("sample", inputs),)
     coords: dict[str, Any] = {name: (name if is_grid else dims[0], x) for name, x in inputs.items()}

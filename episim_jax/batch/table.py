@@ -32,9 +32,7 @@ class Inputs:
     def within(self, box: Box) -> "Inputs":
         """One chunk. That of a grid is again a grid, so it travels as a few short axes."""
         cuts = box if self.is_grid else box * len(self.values)
-        return Inputs(
-            {name: x[cut] for (name, x), cut in zip(self.values.items(), cuts, strict=True)}, self.is_grid
-        )
+        return Inputs({name: x[cut] for (name, x), cut in zip(self.values.items(), cuts, strict=True)}, self.is_grid)
 
     def columns(self) -> dict[str, np.ndarray]:
         if not self.is_grid:

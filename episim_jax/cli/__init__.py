@@ -1,5 +1,6 @@
 """The `episim` command: arguments in, one library call, result out."""
 
+import gc
 import os
 import sys
 import warnings
@@ -17,6 +18,9 @@ __all__ = ["analyses", "batches", "files", "main"]  # importing the modules regi
 
 
 def main(arguments: list[str] | None = None) -> None:
+    # Tracing makes millions of small objects that stay alive, and the collector would keep revisiting them.
+    gc.freeze()
+    gc.set_threshold(200_000, 20, 50)
     _use_compilation_cache()
     try:
         with warnings.catch_warnings():

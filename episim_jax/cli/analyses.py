@@ -28,9 +28,7 @@ Tolerance = Annotated[float | None, option("The solver's tolerance.")]
 
 def time_grid(model: Model, until: float | None, points: int) -> Any:
     return spaced(
-        0,
-        horizon(model) if until is None else positive_number("--until", until),
-        whole_number("--points", points, 2),
+        0, horizon(model) if until is None else positive_number("--until", until), whole_number("--points", points, 2)
     )
 
 
@@ -92,13 +90,7 @@ def _control(
     compare: Annotated[bool, option("Compare every subset of the controls.", "--compare")] = False,
 ) -> Any:
     """Optimal control. The options replace the keys of the model's [control]."""
-    keys = {
-        "horizon": horizon,
-        "cost": cost,
-        "terminal": terminal,
-        "constraints": constraint,
-        "budgets": budget,
-    }
+    keys = {"horizon": horizon, "cost": cost, "terminal": terminal, "constraints": constraint, "budgets": budget}
     options: dict[str, Any] = {
         "intervals": intervals,
         "method": method,

@@ -26,9 +26,7 @@ def _sweep(
     model: Model,
     grid: Annotated[
         list[str],
-        option(
-            "An axis; add :log for equal ratios, or list values. Repeatable.", metavar="NAME=LOW:HIGH:COUNT"
-        ),
+        option("An axis; add :log for equal ratios, or list values. Repeatable.", metavar="NAME=LOW:HIGH:COUNT"),
     ],
     output: Annotated[Many, option(f"{OUTPUTS} Repeatable.")] = None,
     until: Until = None,
@@ -94,9 +92,7 @@ def _ensemble(
 def _sensitivity(
     model: Model,
     output: Annotated[str, option(OUTPUTS)] = "r0",
-    vary: Annotated[
-        Many, option("An input and its range. Repeatable.", "--range", metavar="NAME=LOW:HIGH")
-    ] = None,
+    vary: Annotated[Many, option("An input and its range. Repeatable.", "--range", metavar="NAME=LOW:HIGH")] = None,
     method: Annotated[str, option("With ranges: sobol (the default) or prcc.")] = "sobol",
     samples: Annotated[int, option("With ranges: the sample size (4096).")] = 4096,
     seed: Seed = 0,

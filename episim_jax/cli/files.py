@@ -7,19 +7,7 @@ from typing import Annotated
 
 import typer
 
-from episim_jax.cli.shared import (
-    AsJson,
-    At,
-    Changes,
-    Infected,
-    Plot,
-    Seed,
-    Source,
-    Until,
-    app,
-    option,
-    read_model,
-)
+from episim_jax.cli.shared import AsJson, At, Changes, Infected, Plot, Seed, Source, Until, app, option, read_model
 from episim_jax.display import Table, as_text
 from episim_jax.errors import InputError, one_of
 from episim_jax.io.files import check_destination, write_text
@@ -46,18 +34,14 @@ def models(as_json: AsJson = False) -> None:
         typer.echo(json.dumps([dict(zip(header, row, strict=True)) for row in rows]))
     else:
         typer.echo(
-            as_text(
-                Table(header, [(name, " ".join(compartments), title) for name, compartments, title in rows])
-            )
+            as_text(Table(header, [(name, " ".join(compartments), title) for name, compartments, title in rows]))
         )
 
 
 @app.command()
 def new(
     file: Annotated[Path, typer.Argument(help="The file to create.")] = Path("model.toml"),
-    like: Annotated[
-        str | None, option("Copy this catalog model, in place of the starter.", metavar="NAME")
-    ] = None,
+    like: Annotated[str | None, option("Copy this catalog model, in place of the starter.", metavar="NAME")] = None,
     as_json: AsJson = False,
 ) -> None:
     """Write a commented model file to edit."""
@@ -66,10 +50,7 @@ def new(
     if file.exists():
         raise InputError(f"{file} exists already, and is left as it is")
     write_text(
-        file,
-        (catalog()[one_of("catalog model", like, catalog())] if like else STARTER).read_text(
-            encoding="utf-8"
-        ),
+        file, (catalog()[one_of("catalog model", like, catalog())] if like else STARTER).read_text(encoding="utf-8")
     )
     typer.echo(json.dumps({"path": str(file)}) if as_json else f"Wrote {file}. Next: episim analyze {file}")
 

@@ -36,9 +36,7 @@ Source = Annotated[str, typer.Argument(metavar="MODEL", help="A catalog name, or
 Changes = Annotated[
     list[str] | None, option("Set a parameter or initial value. Repeatable.", "--set", metavar="NAME=VALUE")
 ]
-Infected = Annotated[
-    list[str] | None, option("The infected compartments, separated by commas.", metavar="NAMES")
-]
+Infected = Annotated[list[str] | None, option("The infected compartments, separated by commas.", metavar="NAMES")]
 AsJson = Annotated[bool, option("Print the result as JSON.", "--json")]
 Out = Annotated[Path | None, option("Write the result to a .csv, .nc or .json file.", metavar="FILE")]
 Plot = Annotated[Path | None, option("Draw it to a .png, .svg or .pdf file.", "--plot", metavar="FILE")]
@@ -48,9 +46,7 @@ Seed = Annotated[int, option("The random seed (0).")]
 Many = list[str] | None
 
 
-def command(
-    name: str | None = None, picture: Callable[[Any], tuple[Any, dict[str, Any]]] | None = None
-) -> Any:
+def command(name: str | None = None, picture: Callable[[Any], tuple[Any, dict[str, Any]]] | None = None) -> Any:
     """Register `function(model, ...) -> result` as a command, with the shared options around its own."""
 
     def register(function: Callable[..., Any]) -> Any:
@@ -90,12 +86,8 @@ def read_model(source: str, changes: Many, infected: Many) -> Model:
             name, group = split_label(model, label)
             value: Any = text.strip("[]").split(",") if model.groups and "," in text else text
             if group is not None:
-                value = np.where(
-                    np.arange(len(model.groups)) == group, read_number(text), value_of(model, name)
-                )
-            model = (model.with_initial if name in model.compartments else model.with_parameters)(
-                {name: value}
-            )
+                value = np.where(np.arange(len(model.groups)) == group, read_number(text), value_of(model, name))
+            model = (model.with_initial if name in model.compartments else model.with_parameters)({name: value})
     return model
 
 

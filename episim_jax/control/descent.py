@@ -104,9 +104,7 @@ class Descent:
             return value, (run.cost, run.magnitude, run.path, run.budgets)
 
         by_step, gather_gradient = jax.vjp(lambda z: problem.controls(z)[problem.grid.interval], z)
-        (value, details), gradient = as_one_kernel(jax.value_and_grad(merit, has_aux=True), self.fuse)(
-            by_step
-        )
+        (value, details), gradient = as_one_kernel(jax.value_and_grad(merit, has_aux=True), self.fuse)(by_step)
         # Per unit of time, so that the number of intervals does not change its size.
         return Value(z, value, gather_gradient(gradient)[0] * len(z), *details)
 
@@ -115,9 +113,7 @@ class Descent:
         problem = self.problem
 
         def running_cost(z: Array) -> Array:
-            state = jax.tree.map(
-                lambda x: x + 0.01 * jnp.max(jnp.stack(list(problem.start.values()))), problem.start
-            )
+            state = jax.tree.map(lambda x: x + 0.01 * jnp.max(jnp.stack(list(problem.start.values()))), problem.start)
             return problem.field(0.0, 0.0, state, problem.controls(z))[1][0] * problem.numbers.horizon / scale
 
         second = jnp.diag(jax.hessian(running_cost)(jnp.full(start.z.shape[1], 0.5)))
@@ -128,9 +124,7 @@ class Descent:
     def run(self, z: Controls, tolerance: Array, max_iterations: Array) -> Outcome:
         shapes = jax.eval_shape(self.problem.roll_out, self.problem.controls(z)[self.problem.grid.interval])
         is_constrained = bool(shapes.path.size or shapes.budgets.size)
-        multipliers = Multipliers(
-            jnp.zeros(shapes.path.shape), jnp.zeros(shapes.budgets.shape), jnp.array(10.0)
-        )
+        multipliers = Multipliers(jnp.zeros(shapes.path.shape), jnp.zeros(shapes.budgets.shape), jnp.array(10.0))
         raw = self.evaluate(z, multipliers._replace(penalty=jnp.array(1e-100)), jnp.ones(()))
         scale = cost_scale(raw.gradient, raw.magnitude)
         first = raw._replace(merit=raw.merit / scale, gradient=raw.gradient / scale)
@@ -142,18 +136,12 @@ class Descent:
         def iterate(loop: _Loop) -> _Loop:
             # With the subproblem solved, this turn prices the constraints anew in place of taking a step.
             reprices = is_constrained & ((residual(loop.now) <= loop.tolerance) | (loop.failures >= 2))
-            loop = (
-                jax.lax.cond(reprices, _reprice, lambda loop, _: loop, loop, tolerance)
-                if is_constrained
-                else loop
-            )
+            loop = jax.lax.cond(reprices, _reprice, lambda loop, _: loop, loop, tolerance) if is_constrained else loop
             reprices |= is_constrained & (loop.count == 0)
             now, memory, has_moved = self.step(loop, curvature, scale, reprices)
             memory = (
                 jax.tree.map(
-                    lambda fresh, old: jnp.where(reprices | ~has_moved, fresh, old),
-                    self.optimiser.init(now.z),
-                    memory,
+                    lambda fresh, old: jnp.where(reprices | ~has_moved, fresh, old), self.optimiser.init(now.z), memory
                 )
                 if self.searches
                 else memory
@@ -205,9 +193,7 @@ class Descent:
             history,
         )
         loop = jax.lax.while_loop(lambda loop: loop.status == RUNNING, iterate, start)
-        chosen = jax.tree.map(
-            lambda now, best: jnp.where(loop.status == CONVERGED, now, best), loop.now, loop.best
-        )
+        chosen = jax.tree.map(lambda now, best: jnp.where(loop.status == CONVERGED, now, best), loop.now, loop.best)
         prices = _prices(chosen, loop.multipliers)
         return Outcome(
             chosen.z,
@@ -244,11 +230,7 @@ class Descent:
         trial, _, is_accepted = jax.lax.while_loop(
             lambda search: ~search[2] & (search[1] > 1e-12), attempt, (now, jnp.ones(()), jnp.array(False))
         )
-        return (
-            jax.tree.map(lambda new, old: jnp.where(is_accepted, new, old), trial, now),
-            memory,
-            is_accepted,
-        )
+        return (jax.tree.map(lambda new, old: jnp.where(is_accepted, new, old), trial, now), memory, is_accepted)
 
 
 def _prices(value: Value, multipliers: Multipliers) -> tuple[Array, Array]:
@@ -259,20 +241,15 @@ def _prices(value: Value, multipliers: Multipliers) -> tuple[Array, Array]:
 def _complementarity(value: Value, multipliers: Multipliers) -> Array:
     """How far the constraints are from being met, with equality wherever they have a price."""
     gaps = (
-        jnp.abs(new - old).max(initial=0.0)
-        for new, old in zip(_prices(value, multipliers), multipliers, strict=False)
+        jnp.abs(new - old).max(initial=0.0) for new, old in zip(_prices(value, multipliers), multipliers, strict=False)
     )
     return jnp.maximum(*gaps) / multipliers.penalty
 
 
 def _reprice(loop: _Loop, final_tolerance: Array) -> _Loop:
     excess = _complementarity(loop.now, loop.multipliers)
-    penalty = loop.multipliers.penalty * jnp.where(
-        (excess > 0.5 * loop.last_excess) & (excess > FEASIBLE), 5.0, 1.0
-    )
+    penalty = loop.multipliers.penalty * jnp.where((excess > 0.5 * loop.last_excess) & (excess > FEASIBLE), 5.0, 1.0)
     multipliers = Multipliers(*_prices(loop.now, loop.multipliers), penalty)
     return loop._replace(
-        multipliers=multipliers,
-        last_excess=excess,
-        tolerance=jnp.maximum(0.3 * loop.tolerance, final_tolerance),
+        multipliers=multipliers, last_excess=excess, tolerance=jnp.maximum(0.3 * loop.tolerance, final_tolerance)
     )

@@ -53,9 +53,7 @@ def optimal_control(
     >>> plan.converged, round(plan.cost, 7), round(plan.uncontrolled_cost, 7)
     (True, 0.0220968, 0.022102)
     """
-    solver = Solver(
-        model, intervals, method, optimiser, starts, seed, tolerance, max_iterations, shared, **problem
-    )
+    solver = Solver(model, intervals, method, optimiser, starts, seed, tolerance, max_iterations, shared, **problem)
     return solver.solve([solver.numbers])[0]
 
 
@@ -153,8 +151,7 @@ class Solver:
     def substeps(self, problems: Sequence[Numbers], idle: Sequence[Replay]) -> int:
         """Enough RK4 steps in an interval for the fastest rate, with the controls at either bound."""
         fastest = max(
-            fastest_rate(numbers.model, replayed.trajectory, self.shape.unpack(bound))
-            * float(numbers.horizon)
+            fastest_rate(numbers.model, replayed.trajectory, self.shape.unpack(bound)) * float(numbers.horizon)
             for numbers, replayed in zip(problems, idle, strict=True)
             for bound in (numbers.low, numbers.high)
         )
@@ -169,9 +166,7 @@ class Solver:
         substeps, guesses = self.substeps(problems, idle), np.concatenate([self.guesses()] * len(problems))
         batch = jax.tree.map(lambda *leaves: np.repeat(np.stack(leaves), self.starts, axis=0), *problems)
         if substeps * self.shape.intervals > MOST_STEPS:
-            raise SolverError(
-                f"the model is too stiff for this horizon: RK4 would need more than {MOST_STEPS:,} steps"
-            )
+            raise SolverError(f"the model is too stiff for this horizon: RK4 would need more than {MOST_STEPS:,} steps")
         while True:
             shape = dataclasses.replace(self.shape, substeps=substeps)
             results = jax.device_get(
@@ -185,9 +180,7 @@ class Solver:
                     fuse=can_fuse(self.numbers.model),
                 )
             )
-            checked = [
-                self.check(numbers, results, k * self.starts, idle[k]) for k, numbers in enumerate(problems)
-            ]
+            checked = [self.check(numbers, results, k * self.starts, idle[k]) for k, numbers in enumerate(problems)]
             error = max(error for _, error in checked)
             finer = substeps * 2 ** math.ceil(math.log2(np.clip(1.5 * error**0.25, 2, 8)))
             if error <= 1 or finer * shape.intervals > MOST_STEPS:
@@ -196,9 +189,7 @@ class Solver:
         plans = []
         for (plan, error), label in zip(checked, labels, strict=True):
             if error > 1:
-                message = (
-                    "The integration steps could not be made fine enough to agree with an adaptive solve."
-                )
+                message = "The integration steps could not be made fine enough to agree with an adaptive solve."
                 plan = dataclasses.replace(plan, converged=False, message=message)
             if not np.isfinite(plan.cost):
                 raise InputError("[control]: the cost is not finite within the bounds")
@@ -211,13 +202,9 @@ class Solver:
         check_start(numbers.model, [0.0])
         state = initial_state(numbers.model, np)
         for name, bound in (("lower", numbers.low), ("upper", numbers.high)):
-            value = Scope(numbers.model, known=state | self.shape.unpack(bound), xp=np).evaluate(
-                self.shape.cost
-            )
+            value = Scope(numbers.model, known=state | self.shape.unpack(bound), xp=np).evaluate(self.shape.cost)
             if not np.isfinite(value).all():
-                raise InputError(
-                    f"[control]: the cost is not finite: it is {value} at the start, at the {name} bounds"
-                )
+                raise InputError(f"[control]: the cost is not finite: it is {value} at the start, at the {name} bounds")
 
     def check(self, numbers: Numbers, results: Any, first: int, idle: Replay) -> tuple[Plan, float]:
         """The plan from the best start, and its discretisation error as a multiple of what is allowed."""
@@ -229,9 +216,7 @@ class Solver:
         outcome, found, residual = jax.tree.map(lambda x: x[best], results)
         controls = numbers.low * (1 - outcome.z) + numbers.high * outcome.z
         replayed = replay(numbers, self.shape, controls)
-        error = np.nan_to_num(
-            abs(replayed.cost - outcome.cost) / (AGREEMENT * found.magnitude + 1e-300), nan=1e9
-        )
+        error = np.nan_to_num(abs(replayed.cost - outcome.cost) / (AGREEMENT * found.magnitude + 1e-300), nan=1e9)
         if outcome.status == descent.CONVERGED:
             error = max(error, (found.path.max(initial=0) / OVERSHOOT) ** 2)
         history = outcome.history[np.isfinite(outcome.history[:, 0])]
@@ -257,19 +242,11 @@ class Solver:
     def explain(self, numbers: Numbers, outcome: descent.Outcome, found: pontryagin.Costates) -> str:
         if outcome.status == descent.CONVERGED:
             return f"Converged in {outcome.iterations} iterations."
-        scope = Scope(
-            numbers.model, known=initial_state(numbers.model, np) | self.shape.unpack(numbers.low), xp=np
-        )
-        limits = [c for c in self.shape.constraints for _ in np.ravel(scope.evaluate(c))] + list(
-            self.shape.budgets
-        )
+        scope = Scope(numbers.model, known=initial_state(numbers.model, np) | self.shape.unpack(numbers.low), xp=np)
+        limits = [c for c in self.shape.constraints for _ in np.ravel(scope.evaluate(c))] + list(self.shape.budgets)
         excess = np.concatenate([found.path, found.budgets])
         is_broken = excess.max(initial=0) > descent.FEASIBLE
-        breach = (
-            f" '{limits[np.argmax(excess)].text}' is exceeded by {100 * excess.max():.3g}%."
-            if is_broken
-            else ""
-        )
+        breach = f" '{limits[np.argmax(excess)].text}' is exceeded by {100 * excess.max():.3g}%." if is_broken else ""
         return {
             descent.OUT_OF_ITERATIONS: f"Not converged: the limit of {outcome.iterations} iterations was reached; raise max_iterations.",
             descent.INFEASIBLE: "Not converged: the constraints appear to be infeasible.",

@@ -65,14 +65,10 @@ class Plan(Result):
         return self.to_xarray().to_dataframe()
 
     def _blocks(self) -> Sequence[Block]:
-        summary = (
-            f"Cost {self.cost:.10g}, against {self.uncontrolled_cost:.10g} without control. {self.message}"
-        )
+        summary = f"Cost {self.cost:.10g}, against {self.uncontrolled_cost:.10g} without control. {self.message}"
         summary += f" Pontryagin residual: {self.pontryagin_residual:.1e}."
         if np.isfinite(self.infections):
-            summary += (
-                f" Infections averted: {self.infections_averted:.6g} of {_infections(self.uncontrolled):.6g}."
-            )
+            summary += f" Infections averted: {self.infections_averted:.6g} of {_infections(self.uncontrolled):.6g}."
         if self.model.groups:
             summary += " Controls are averaged over groups."
         means = {name: values.reshape(len(values), -1).mean(axis=1) for name, values in self.controls.items()}

@@ -34,25 +34,18 @@ def costates(
 
     def sweep(by_step: Array) -> Any:
         run = problem.roll_out(problem.controls(by_step))
-        prices = jnp.append(
-            1.0, jax.vjp(problem.budget_excess, 0 * run.budgets)[1](budget_prices + 0 * run.budgets)[0]
+        prices = jnp.append(1.0, jax.vjp(problem.budget_excess, 0 * run.budgets)[1](budget_prices + 0 * run.budgets)[0])
+        last, final_slope = jax.grad(lambda x, z: problem.terminal(x, problem.controls(z), run.levels[-1]), (0, 1))(
+            run.last, by_step[-1]
         )
-        last, final_slope = jax.grad(
-            lambda x, z: problem.terminal(x, problem.controls(z), run.levels[-1]), (0, 1)
-        )(run.last, by_step[-1])
         steps = grid.t, grid.dt, run.before, by_step, run.levels[:-1], path_prices + 0 * run.path
         _, (adjoints, slope, curvature, between) = jax.lax.scan(
-            lambda adjoint, step: _step_back(problem, prices, curved, adjoint, *step),
-            last,
-            steps,
-            reverse=True,
+            lambda adjoint, step: _step_back(problem, prices, curved, adjoint, *step), last, steps, reverse=True
         )
         path = jnp.maximum(run.path, between).max(axis=0)
         return run.cost, run.magnitude, adjoints, last, slope, final_slope, curvature, path, run.budgets
 
-    cost, magnitude, adjoints, last, slope, final_slope, curvature, path, budgets = as_one_kernel(
-        sweep, fuse
-    )(by_step)
+    cost, magnitude, adjoints, last, slope, final_slope, curvature, path, budgets = as_one_kernel(sweep, fuse)(by_step)
     edges = jnp.searchsorted(grid.interval, jnp.arange(len(z)))
     adjoints = jax.tree.map(lambda along, end: jnp.concatenate([along[edges], end[None]]), adjoints, last)
     slope, curvature = (
@@ -90,15 +83,11 @@ def _step_back(
     middle, end = problem.rk4(t, t, dt / 2, start, u)[0], problem.step(t, dt, before, u, levels)[0]
     jump, slope = jax.grad(lambda x, z: path_prices @ excess(x, z, t + dt), (0, 1))(end, z)
     adjoint = moved(adjoint, 1.0, jump)
-    curvature = (
-        dt * jnp.diag(jax.hessian(hamiltonian, 1)(middle, z, t + dt / 2, adjoint)) if curved else 0 * z
-    )
+    curvature = dt * jnp.diag(jax.hessian(hamiltonian, 1)(middle, z, t + dt / 2, adjoint)) if curved else 0 * z
 
     if events.watched(problem.model._structure):
         # Where the state itself sets off an event, H alone misses how the event's moment moves.
-        pull_back = jax.vjp(lambda x, z: problem.step(t, dt, x, problem.controls(z), levels)[:2], before, z)[
-            1
-        ]
+        pull_back = jax.vjp(lambda x, z: problem.step(t, dt, x, problem.controls(z), levels)[:2], before, z)[1]
         earlier, direct = pull_back((adjoint, prices))
         return earlier, (earlier, slope + direct, curvature, excess(end, z, t + dt))
 
@@ -133,20 +122,14 @@ def forward_backward(
         is_convex = found.curvature > 0
         # Newton's step is exact where H is quadratic. Where it is not convex, its least value is at a bound.
         best = (
-            z
-            - jnp.where(
-                is_convex, found.slope / jnp.where(is_convex, found.curvature, 1.0), jnp.sign(found.slope)
-            )
+            z - jnp.where(is_convex, found.slope / jnp.where(is_convex, found.curvature, 1.0), jnp.sign(found.slope))
         ).clip(0, 1)
         mixed = z + weight * (best - z)
         mixed = jnp.where((jnp.abs(mixed - best) < tolerance) & ((best == 0) | (best == 1)), best, mixed)
         trial = sweep(mixed)
         is_lower = trial.cost <= found.cost + 1e-10 * found.magnitude
         z, found = jax.tree.map(lambda new, old: jnp.where(is_lower, new, old), (mixed, trial), (z, found))
-        weight, gap = (
-            jnp.where(is_lower, jnp.minimum(1.2 * weight, 0.5), weight / 2),
-            residual(z, found, scale),
-        )
+        weight, gap = (jnp.where(is_lower, jnp.minimum(1.2 * weight, 0.5), weight / 2), residual(z, found, scale))
         status = jnp.select(
             [gap <= tolerance, weight < 1e-9, count + 1 >= max_iterations],
             [descent.CONVERGED, descent.STALLED, descent.OUT_OF_ITERATIONS],
@@ -171,7 +154,5 @@ def forward_backward(
         jnp.full((descent.HISTORY, 3), jnp.nan),
         jnp.array(descent.RUNNING),
     )
-    z, found, _, count, history, status = jax.lax.while_loop(
-        lambda loop: loop[-1] == descent.RUNNING, iterate, start
-    )
+    z, found, _, count, history, status = jax.lax.while_loop(lambda loop: loop[-1] == descent.RUNNING, iterate, start)
     return descent.Outcome(z, found.cost, status, count, history, scale, jnp.zeros(()), jnp.zeros(()))

@@ -76,6 +76,8 @@ class Problem:
         self.numbers, self.shape, self.model = numbers, shape, numbers.model
         self.switches = Switches(self.model, shape.integrands + shape.constraints)
         self.start = initial_state(self.model)
+        # Traced once each, however often a kernel calls them.
+        self.field, self.rk4 = jax.jit(self._field), jax.jit(self._rk4)
         count = shape.intervals * shape.substeps
         t, interval = numbers.horizon * jnp.arange(count) / count, jnp.arange(count) // shape.substeps
         if self.switches.times.size:
@@ -92,13 +94,11 @@ class Problem:
         """The model at (t, state) under the controls u, within a step that began at `start`."""
         return self.switches.scope(t, state | self.shape.unpack(u), self.switches.times <= start)
 
-    def field(self, start: Array, t: Array, state: State, u: Array) -> tuple[State, Array]:
+    def _field(self, start: Array, t: Array, state: State, u: Array) -> tuple[State, Array]:
         scope = self.scope(start, t, state, u)
-        return scope.derivative(), jnp.stack(
-            [scope.evaluate(integrand) for integrand in self.shape.integrands]
-        )
+        return scope.derivative(), jnp.stack([scope.evaluate(integrand) for integrand in self.shape.integrands])
 
-    def rk4(self, start: Array, t: Array, dt: Array, state: State, u: Array) -> tuple[State, Array]:
+    def _rk4(self, start: Array, t: Array, dt: Array, state: State, u: Array) -> tuple[State, Array]:
         """The state after one step, and the integrals over it."""
         stages = [self.field(start, t, state, u)]
         for fraction in (0.5, 0.5, 1.0):
@@ -125,9 +125,7 @@ class Problem:
         for _ in range(2):  # the secant method, which gives the moment a derivative
             gap = first - events.margins(self.scope(t, t + share * dt, reached, u))
             is_usable = changed & (gap != 0)
-            share = jnp.min(jnp.where(is_usable, share * first / jnp.where(is_usable, gap, 1.0), 1.0)).clip(
-                0, 1
-            )
+            share = jnp.min(jnp.where(is_usable, share * first / jnp.where(is_usable, gap, 1.0), 1.0)).clip(0, 1)
             reached, integrals = self.rk4(t, t, share * dt, state, u)
         scope_of = functools.partial(self.scope, t, t + share * dt, u=u)
         reached, levels = events.fire(scope_of, reached, levels, current)
@@ -147,19 +145,14 @@ class Problem:
         scope = Scope(self.model)
         limits = [jnp.sum(scope.evaluate(budget.root.args[1])) for budget in self.shape.budgets]
         return jnp.array(
-            [
-                _excess(b, x, limit, limit, limit)
-                for b, x, limit in zip(self.shape.budgets, spent, limits, strict=True)
-            ]
+            [_excess(b, x, limit, limit, limit) for b, x, limit in zip(self.shape.budgets, spent, limits, strict=True)]
         )
 
     def terminal(self, state: State, u: Array, levels: Array) -> Array:
         if not self.shape.terminal:
             return jnp.zeros(())
         end = self.numbers.horizon
-        return self.scope(end, end, self.fire(end, state, u, levels)[0], u).evaluate(
-            self.shape.terminal.added_up()
-        )
+        return self.scope(end, end, self.fire(end, state, u, levels)[0], u).evaluate(self.shape.terminal.added_up())
 
     def roll_out(self, controls: Float[Array, "steps columns"]) -> Rollout:
         """Integrate under one row of controls for each step of the grid."""
@@ -167,12 +160,7 @@ class Problem:
         def advance(carry: tuple[State, Array], step: tuple[Array, Array, Array]) -> Any:
             (state, levels), (t, dt, u) = carry, step
             end, integrals, new_levels = self.step(t, dt, state, u, levels)
-            return (end, new_levels), (
-                integrals,
-                self.path_excess(self.scope(t, t + dt, end, u)),
-                state,
-                levels,
-            )
+            return (end, new_levels), (integrals, self.path_excess(self.scope(t, t + dt, end, u)), state, levels)
 
         first = self.start, events.starting_levels(self.switches, 0.0, self.start)
         (last, final_levels), (integrals, path, before, levels) = jax.lax.scan(
@@ -181,15 +169,9 @@ class Problem:
         terminal, totals = self.terminal(last, controls[-1], final_levels), integrals.sum(axis=0)
         magnitude = jnp.abs(integrals[:, 0]).sum() + jnp.abs(terminal)
         levels = jnp.concatenate([levels, final_levels[None]])
-        return Rollout(
-            totals[0] + terminal, magnitude, path, self.budget_excess(totals[1:]), before, last, levels
-        )
+        return Rollout(totals[0] + terminal, magnitude, path, self.budget_excess(totals[1:]), before, last, levels)
 
 
-def _excess(
-    inequality: Expression, left: Array, right: Array, first_left: Array, first_right: Array
-) -> Array:
-    scale = jnp.where(
-        first_right != 0, jnp.abs(first_right), jnp.where(first_left != 0, jnp.abs(first_left), 1.0)
-    )
+def _excess(inequality: Expression, left: Array, right: Array, first_left: Array, first_right: Array) -> Array:
+    scale = jnp.where(first_right != 0, jnp.abs(first_right), jnp.where(first_left != 0, jnp.abs(first_left), 1.0))
     return (left - right if inequality.root.op[0] == "<" else right - left) / scale

@@ -28,9 +28,7 @@ def scale_by_boxed_lbfgs() -> optax.GradientTransformationExtraArgs:
         empty = jnp.zeros((MEMORY, *position.shape))
         return History(position, jnp.zeros_like(position), empty, empty)
 
-    def update(
-        gradient: Any, history: Any, position: Any = None, *, free: Array, curvature: Array, **_: Any
-    ) -> Any:
+    def update(gradient: Any, history: Any, position: Any = None, *, free: Array, curvature: Array, **_: Any) -> Any:
         moves = jnp.concatenate([(position - history.position)[None], history.moves[:-1]])
         changes = jnp.concatenate([(gradient - history.gradient)[None], history.changes[:-1]])
         s, y = (jnp.where(free[None], pairs, 0.0) for pairs in (moves, changes))
@@ -49,8 +47,6 @@ def scale_by_boxed_lbfgs() -> optax.GradientTransformationExtraArgs:
         newest = jnp.argmax(is_usable)
         size = jnp.where(is_usable.any(), products[newest] / lengths[newest], 1.0)
         direction, _ = jax.lax.scan(restore, size * q / curvature, (s, y, weights, alphas), reverse=True)
-        return jnp.where(free, direction, size * gradient / curvature), History(
-            position, gradient, moves, changes
-        )
+        return jnp.where(free, direction, size * gradient / curvature), History(position, gradient, moves, changes)
 
     return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]

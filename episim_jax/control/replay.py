@@ -27,9 +27,7 @@ def with_schedules(model: Model, times: np.ndarray, controls: dict[str, np.ndarr
     kept = {name: value for name, value in model.parameters.items() if name not in controls}
     added = [Schedule(column, Column(x), times_of=first * (name != first)) for name, x in controls.items()]
     model = replace(model, _parameters=tuple(kept.values()), _schedules=(*model._schedules, *added))
-    return restructure(
-        model, parameters=tuple(kept), schedules=(*structure.schedules, *controls), control=None
-    )
+    return restructure(model, parameters=tuple(kept), schedules=(*structure.schedules, *controls), control=None)
 
 
 def _idle_cost(shape: Shape) -> Expression:

@@ -41,11 +41,7 @@ class Strategies(Result):
             ]
             for names, plan in self.plans.items()
         ]
-        return [
-            Table(
-                ["controls", "cost", "effort", "infections averted", "ICER", "dominated", "converged"], rows
-            )
-        ]
+        return [Table(["controls", "cost", "effort", "infections averted", "ICER", "dominated", "converged"], rows)]
 
     def to_dict(self) -> dict[str, Any]:
         return plain({"strategies": self.to_pandas().to_dict("records")})
@@ -82,21 +78,13 @@ def compare_controls(model: Model, **options: Any) -> Strategies:
     if len(names) > MOST_CONTROLS:
         raise InputError(f"subsets are compared for up to {MOST_CONTROLS} controls, not {len(names)}")
     if not model._structure.infections:
-        raise InputError(
-            'infections averted needs the infected compartments; list them, as in infected = ["I"]'
-        )
+        raise InputError('infections averted needs the infected compartments; list them, as in infected = ["I"]')
     subsets = [subset for size in range(len(names) + 1) for subset in itertools.combinations(names, size)]
     owners = np.repeat(names, [int(np.prod(shape)) for _, shape in solver.shape.controls])
     base = solver.numbers
-    problems = [
-        base._replace(high=np.where(np.isin(owners, subset), base.high, base.low)) for subset in subsets
-    ]  # type: ignore[arg-type]
+    problems = [base._replace(high=np.where(np.isin(owners, subset), base.high, base.low)) for subset in subsets]  # type: ignore[arg-type]
     plans = dict(
-        zip(
-            subsets,
-            solver.solve(problems, [f"With {' + '.join(s) or 'no control'}: " for s in subsets]),
-            strict=True,
-        )
+        zip(subsets, solver.solve(problems, [f"With {' + '.join(s) or 'no control'}: " for s in subsets]), strict=True)
     )
     plans = dict(sorted(plans.items(), key=lambda item: (bool(item[0]), item[1].infections_averted)))
     points = [(plan.infections_averted * bool(subset), plan.effort) for subset, plan in plans.items()]

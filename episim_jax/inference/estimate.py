@@ -61,17 +61,12 @@ class Fit(Result):
         # A direction that the data leave free does not change the fit, and is not to be trusted far.
         thetas = (
             self._theta
-            + (rng.normal(size=(200, len(values))) * np.sqrt(np.where(values < 4, values.clip(0), 0)))
-            @ vectors.T
+            + (rng.normal(size=(200, len(values))) * np.sqrt(np.where(values < 4, values.clip(0), 0))) @ vectors.T
         )
         score = scorer(thetas)
         usable = np.isfinite(score.value)
-        spreads = (
-            scorer.box.constrain(thetas[usable])[:, None, -len(self.dispersion) :] if self.dispersion else 1.0
-        )
-        draws = np.concatenate(
-            [FAMILIES[self.likelihood].draw(rng, score.means[usable], spreads) for _ in range(25)]
-        )
+        spreads = scorer.box.constrain(thetas[usable])[:, None, -len(self.dispersion) :] if self.dispersion else 1.0
+        draws = np.concatenate([FAMILIES[self.likelihood].draw(rng, score.means[usable], spreads) for _ in range(25)])
         low, high = np.quantile(draws, [tail, 1 - tail], axis=0)
         columns = {}
         for k, name in enumerate(self.observed):
@@ -81,11 +76,7 @@ class Fit(Result):
                 f"low({name})": low[:, k],
                 f"high({name})": high[:, k],
             }
-        index = (
-            self.times
-            if isinstance(self.start, float)
-            else self.start + pd.to_timedelta(self.times, unit="D")
-        )
+        index = self.times if isinstance(self.start, float) else self.start + pd.to_timedelta(self.times, unit="D")
         return pd.DataFrame(columns, index=pd.Index(index, name="time"))
 
     def _blocks(self) -> Sequence[Block]:

@@ -26,11 +26,7 @@ def _negative_binomial(y: Any, mean: Any, size: Any) -> Any:
 
 FAMILIES = {
     "normal": Family(
-        "sd",
-        False,
-        stats.norm.logpdf,
-        lambda mean, sd: sd**2 + 0 * mean,
-        lambda rng, mean, sd: rng.normal(mean, sd),
+        "sd", False, stats.norm.logpdf, lambda mean, sd: sd**2 + 0 * mean, lambda rng, mean, sd: rng.normal(mean, sd)
     ),
     "poisson": Family(None, True, _poisson, lambda mean, _: mean, lambda rng, mean, _: rng.poisson(mean)),
     "negative-binomial": Family(

@@ -60,9 +60,7 @@ def fit(
         chosen = distinct(read_list([estimate] if isinstance(estimate, str) else estimate))
         names = (*chosen, *design.dispersions)
         if missing := [name for name in design.extras(model) if name not in names]:
-            raise InputError(
-                f"the reporting fraction '{missing[0]}' is not a parameter, so it must be listed here"
-            )
+            raise InputError(f"the reporting fraction '{missing[0]}' is not a parameter, so it must be listed here")
         if not chosen or np.isfinite(seen.values).sum() < len(names):
             raise InputError(
                 f"{len(names)} values cannot be estimated from {np.isfinite(seen.values).sum()} observations"
@@ -107,11 +105,7 @@ def fit(
         with np.errstate(all="ignore"):
             return dict(zip(names, map(tuple, box.constrain(ends.T).T.tolist()), strict=True))
 
-    own = {
-        name: jnp.asarray(np.array(value))
-        for name, value in values.items()
-        if name not in design.extras(model)
-    }
+    own = {name: jnp.asarray(np.array(value)) for name, value in values.items() if name not in design.extras(model)}
     r0, r0_interval = _r0_with_interval(scorer, best.theta, covariance, z)
     columns = [item.column for item in design.series]
     return Fit(
@@ -180,14 +174,10 @@ def _read_box(data: Data, design: Design, names: tuple[str, ...], bounds: Any) -
 
 
 @Kernel
-def _log_r0(
-    data: Data, box: Box, theta: Array, *, design: Design, names: tuple[str, ...]
-) -> tuple[Array, Array]:
+def _log_r0(data: Data, box: Box, theta: Array, *, design: Design, names: tuple[str, ...]) -> tuple[Array, Array]:
     def log_r0(theta: Array) -> tuple[Array, Array]:
         numbers = dict(zip(names, box.constrain(theta, jnp), strict=True))
-        model = vary(
-            data.model, {name: x for name, x in numbers.items() if name not in design.extras(data.model)}
-        )
+        model = vary(data.model, {name: x for name, x in numbers.items() if name not in design.extras(data.model)})
         value = jnp.log(threshold(constant_system(model, data.times[0], "")).r0)  # type: ignore[arg-type]
         return value, value
 
@@ -198,9 +188,7 @@ def _r0_with_interval(scorer: Scorer, theta: np.ndarray, covariance: np.ndarray,
     """By the delta method on log R0."""
     if not scorer.data.model.infected:
         return None, None
-    gradient, value = jax.device_get(
-        _log_r0(scorer.data, scorer.box, theta, design=scorer.design, names=scorer.names)
-    )
+    gradient, value = jax.device_get(_log_r0(scorer.data, scorer.box, theta, design=scorer.design, names=scorer.names))
     if not np.isfinite(value):
         warn("the fitted model has no R0; ep.r0(fit.model) says why")
         return None, None

@@ -27,9 +27,7 @@ def unidentified(best: Score, names: tuple[str, ...]) -> list[tuple[str, ...]]:
     is_idle = size < 1e-3
     groups: list[tuple[str, ...]] = [(name,) for name, idle in zip(names, is_idle, strict=True) if idle]
     active = np.flatnonzero(~is_idle)
-    values, vectors = np.linalg.eigh(
-        best.information[np.ix_(active, active)] / np.outer(size[active], size[active])
-    )
+    values, vectors = np.linalg.eigh(best.information[np.ix_(active, active)] / np.outer(size[active], size[active]))
     # Strong correlation alone is no fault: with enough data, the direction is still pinned down.
     spreads = np.abs(vectors / size[active, None]).max(axis=0, initial=0) / np.sqrt(values.clip(1e-300))
     for vector in vectors.T[(values < 1e-12) | ((values < UNIDENTIFIED) & (spreads > 1))]:
@@ -49,11 +47,7 @@ def profile(scorer: Scorer, best: Score, covariance: np.ndarray, z: float) -> np
     room = np.where(
         np.isfinite(scorer.box[:2]).any(axis=0)[which], np.maximum(REACH - side * best.theta[which], 0.0), 1e6
     )
-    inner, inner_root, inner_theta = (
-        np.zeros(2 * count),
-        np.zeros(2 * count),
-        np.tile(best.theta, (2 * count, 1)),
-    )
+    inner, inner_root, inner_theta = (np.zeros(2 * count), np.zeros(2 * count), np.tile(best.theta, (2 * count, 1)))
     outer, outer_root = np.full(2 * count, np.inf), np.full(2 * count, np.inf)
     slope = (covariance[which] / spread[:, None] ** 2).clip(-10, 10)  # how the others follow
     distance, ends = np.minimum(np.minimum(z * spread, 0.5), room), np.full(2 * count, np.nan)
@@ -63,9 +57,7 @@ def profile(scorer: Scorer, best: Score, covariance: np.ndarray, z: float) -> np
         score, _ = scorer.maximise(
             inner_theta[rows] + (side * (distance - inner))[rows, None] * slope[rows], held[rows], 1e-6
         )
-        for row, theta, root in zip(
-            rows, score.theta, np.sqrt(2 * (best.value - score.value).clip(0)), strict=True
-        ):
+        for row, theta, root in zip(rows, score.theta, np.sqrt(2 * (best.value - score.value).clip(0)), strict=True):
             if abs(root - z) < 1e-3 or outer[row] - inner[row] < 1e-7 * distance[row]:
                 ends[row] = distance[row]
             elif root < z and distance[row] >= room[row]:

@@ -52,10 +52,7 @@ def predict(data: Data, numbers: Mapping[str, Any], design: Design) -> Float[Arr
     """The expected value of each observation. It is NaN if the solver fails."""
     extras = design.extras(data.model)
     model = vary(data.model, {name: value for name, value in numbers.items() if name not in extras})
-    variables, flows = (
-        model._structure.variables,
-        tuple(item.quantity for item in design.series if item.is_flow),
-    )
+    variables, flows = (model._structure.variables, tuple(item.quantity for item in design.series if item.is_flow))
     method = ode.Method(design.solver, MAX_STEPS, integrands=flows)
     rows = ode.integrate(model, data.times, ode.Steps(1e-9, 1e-11), method=method).rows
     states, columns = dict(zip(variables, rows.swapaxes(0, 1), strict=False)), []
@@ -85,13 +82,7 @@ def log_density(data: Data, means: Array, spread: Array, design: Design) -> Arra
 
 
 def read_problem(
-    model: Model,
-    data: Any,
-    observe: Mapping[str, str],
-    likelihood: str,
-    start: Any,
-    reporting: Any,
-    solver: str,
+    model: Model, data: Any, observe: Mapping[str, str], likelihood: str, start: Any, reporting: Any, solver: str
 ) -> tuple[Data, Design, Observations]:
     seen = read_observations(require_model(model), data, observe, start)
     columns = [item.column for item in seen.series]
@@ -112,9 +103,7 @@ def read_problem(
             if isinstance(reporting, Mapping)
             else dict.fromkeys(columns, reporting)
         )
-        fractions = tuple(
-            x if isinstance(x := table.get(column, 1.0), str) else read_number(x) for column in columns
-        )
+        fractions = tuple(x if isinstance(x := table.get(column, 1.0), str) else read_number(x) for column in columns)
         if any(isinstance(x, float) and not 0 < x <= 1 for x in fractions):
             raise InputError("a fraction must be above 0 and at most 1")
     design = Design(seen.series, likelihood, fractions, one_of("solver", solver, ("tsit5", "stiff")))

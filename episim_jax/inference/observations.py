@@ -31,11 +31,7 @@ def read_observations(model: Model, data: Any, observe: Mapping[str, str], start
     import pandas as pd
 
     frame = (
-        data.to_frame()
-        if isinstance(data, pd.Series)
-        else pd.DataFrame(data)
-        if isinstance(data, Mapping)
-        else data
+        data.to_frame() if isinstance(data, pd.Series) else pd.DataFrame(data) if isinstance(data, Mapping) else data
     )
     if not isinstance(frame, pd.DataFrame) or frame.empty:
         raise InputError(f"expected a DataFrame indexed by time, as read_cases gives, not {shorten(data)}")
@@ -92,9 +88,7 @@ def _read_times(index: Any, start: Any) -> tuple[np.ndarray, float, Any]:
 
     if pd.api.types.is_numeric_dtype(index):
         if not isinstance(start, numbers.Real | None):
-            raise InputError(
-                f"start: the data's times are numbers, so this must be one too, not {shorten(start)}"
-            )
+            raise InputError(f"start: the data's times are numbers, so this must be one too, not {shorten(start)}")
         return index.to_numpy(dtype=float), float(start or 0), None
     try:
         dates = pd.DatetimeIndex(pd.to_datetime(index, format="ISO8601")).tz_localize(None)

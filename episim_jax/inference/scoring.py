@@ -66,21 +66,13 @@ def _score(data: Data, box: Box, thetas: Array, *, design: Design, names: tuple[
         (of_means, of_spread), (means, log_spread) = jax.jacfwd(parts, has_aux=True)(theta)
         total, (by_means, by_spread) = jax.value_and_grad(value, (0, 1))(means, log_spread)
         weights = jnp.where(
-            jnp.isnan(data.values),
-            0.0,
-            1 / FAMILIES[design.family].variance(means, jnp.exp(log_spread)[None]),
+            jnp.isnan(data.values), 0.0, 1 / FAMILIES[design.family].variance(means, jnp.exp(log_spread)[None])
         )
         # A dispersion is orthogonal to the mean in all three families, so the blocks are separate.
         bend = jnp.maximum(jnp.abs(jnp.diag(jax.hessian(value, 1)(means, log_spread))), jnp.abs(by_spread))
-        information = (
-            jnp.einsum("rsa,rs,rsb->ab", of_means, weights, of_means) + (of_spread.T * bend[None]) @ of_spread
-        )
+        information = jnp.einsum("rsa,rs,rsb->ab", of_means, weights, of_means) + (of_spread.T * bend[None]) @ of_spread
         return Score(
-            theta,
-            total,
-            jnp.einsum("rs,rsa->a", by_means, of_means) + by_spread @ of_spread,
-            information,
-            means,
+            theta, total, jnp.einsum("rs,rsa->a", by_means, of_means) + by_spread @ of_spread, information, means
         )
 
     return jax.vmap(one_start)(thetas)
@@ -120,10 +112,7 @@ class Scorer(NamedTuple):
             moves = free[rows] & ~(
                 (np.abs(theta) >= REACH) & (theta * gradient > 0) & np.isfinite(self.box[:2]).any(axis=0)
             )
-            gradient, information = (
-                gradient * moves,
-                score.information[rows] * moves[:, :, None] * moves[:, None, :],
-            )
+            gradient, information = (gradient * moves, score.information[rows] * moves[:, :, None] * moves[:, None, :])
             # The gradient's own size keeps a step in a flat direction, such as toward a bound, near 1.
             diagonal = np.diagonal(information, axis1=1, axis2=2)
             floor = np.abs(gradient) * (diagonal < np.abs(gradient)) / 2 + 1e-10 * diagonal + 1e-300
@@ -131,9 +120,9 @@ class Scorer(NamedTuple):
             def step(
                 extra: np.ndarray, information: np.ndarray = information, gradient: np.ndarray = gradient
             ) -> np.ndarray:
-                return np.linalg.solve(
-                    information + extra[:, :, None] * np.eye(thetas.shape[1]), gradient[..., None]
-                )[..., 0]
+                return np.linalg.solve(information + extra[:, :, None] * np.eye(thetas.shape[1]), gradient[..., None])[
+                    ..., 0
+                ]
 
             gain[rows] = np.sum(gradient * step(floor), axis=1)
             change = step(floor + damping[rows, None] * (diagonal + floor))

@@ -136,18 +136,14 @@ def _position(header: list[str], name: str) -> int:
         k for k, title in enumerate(header) if _key(title) == _key(name)
     ]
     if not matches:
-        raise InputError(
-            f"{unknown('column', name, filter(None, header))} If the names look garbled, pass encoding=."
-        )
+        raise InputError(f"{unknown('column', name, filter(None, header))} If the names look garbled, pass encoding=.")
     if len(matches) > 1:
         raise InputError(f"there are {len(matches)} columns named {shorten(name)}")
     return matches[0]
 
 
 def _spelling(cell: Any) -> dates.Spelling | None:
-    return dates.spell(
-        cell.lstrip("'") if isinstance(cell, str) else cell if isinstance(cell, dt.date) else str(cell)
-    )
+    return dates.spell(cell.lstrip("'") if isinstance(cell, str) else cell if isinstance(cell, dt.date) else str(cell))
 
 
 def _is_time(cell: Any) -> bool:
@@ -158,12 +154,8 @@ def _find_header(lines: list[Line], time: str | None) -> tuple[list[str], int, l
     """The column names, which of them is the time, and the lines below. Titles may come first."""
     wide = [index for index, (_, row) in enumerate(lines) if sum(cell != "" for cell in row) > 1]
     if not wide:
-        raise InputError(
-            "no table of two or more columns was found; if the separator is unusual, pass separator="
-        )
-    found = next(
-        (index for index in wide if time is not None and _key(time) in map(_key, lines[index][1])), None
-    )
+        raise InputError("no table of two or more columns was found; if the separator is unusual, pass separator=")
+    found = next((index for index in wide if time is not None and _key(time) in map(_key, lines[index][1])), None)
     if found is None:  # the header is the last line above the first that has a time and a number
         first = next((i for i in wide if sum(map(_is_time, lines[i][1])) > 1), 0)
         found = max((i for i in wide if i < first and not any(map(_spelling, lines[i][1]))), default=None)
@@ -197,17 +189,13 @@ def _data_lines(lines: list[Line], header: list[str], clock: int) -> list[Line]:
 
 
 class _Numbers:
-    def __init__(
-        self, body: list[Line], header: list[str], decimal: str | None, separator: str | None
-    ) -> None:
+    def __init__(self, body: list[Line], header: list[str], decimal: str | None, separator: str | None) -> None:
         self.body, self.header, self.decimal, self.separator = body, header, decimal, separator
 
     def mark(self, index: int) -> str:
         """From the column's own cells, then from the rest of the table, then from what the separator allows."""
         cells = [row[index] for _, row in self.body]
-        doubtful = next(
-            ((number, row[index]) for number, row in self.body if numerals.is_ambiguous(row[index])), None
-        )
+        doubtful = next(((number, row[index]) for number, row in self.body if numerals.is_ambiguous(row[index])), None)
         marks = numerals.marks_shown(cells)
         if doubtful and not marks:
             marks = numerals.marks_shown(cell for _, row in self.body for cell in row)
@@ -231,9 +219,7 @@ class _Numbers:
         values = [numerals.read_numeral(row[index], mark) for _, row in self.body]
         if None in values:
             number, row = self.body[values.index(None)]
-            raise InputError(
-                f"line {number}: {shorten(row[index])} in {shorten(self.header[index])} is not a number"
-            )
+            raise InputError(f"line {number}: {shorten(row[index])} in {shorten(self.header[index])} is not a number")
         return values
 
 
@@ -247,9 +233,7 @@ def _increments(totals: "pd.DataFrame") -> "pd.DataFrame":
             listed = ", ".join(
                 f"by {-size:g} at {str(when).removesuffix(' 00:00:00')}" for when, size in falls[:5].items()
             )
-            warn(
-                f"the cumulative '{name}' falls {len(falls)} time(s): {listed}. The negative increments are kept."
-            )
+            warn(f"the cumulative '{name}' falls {len(falls)} time(s): {listed}. The negative increments are kept.")
         if lost := int((steps[name].isna() & totals[name].notna()).sum()):
             warn(f"'{name}' has gaps, so {lost} increment(s) just after them are unknown too, and are NaN")
     return steps

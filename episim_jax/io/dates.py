@@ -31,14 +31,9 @@ def spell(cell: str | dt.date) -> Spelling | None:
     """None if the cell does not look like a date. One that does, but names no real day, has no readings."""
     if isinstance(cell, dt.date):
         moment = cell if isinstance(cell, dt.datetime) else dt.datetime.combine(cell, dt.time())
-        return Spelling(
-            dict.fromkeys(ORDERS, moment.date()), moment - moment.replace(hour=0, minute=0, second=0)
-        )
+        return Spelling(dict.fromkeys(ORDERS, moment.date()), moment - moment.replace(hour=0, minute=0, second=0))
     text = "".join(c for c in unicodedata.normalize("NFKD", cell.casefold()) if not unicodedata.combining(c))
-    text, clock = (
-        " ".join(re.sub("[\u2010-\u2015\u2212年月]", "-", text).rstrip("日").split()),
-        dt.timedelta(),
-    )
+    text, clock = (" ".join(re.sub("[\u2010-\u2015\u2212年月]", "-", text).rstrip("日").split()), dt.timedelta())
     if match := _CLOCK.search(text):
         hours = int(match[1]) % 12 + 12 * (match[4] == "pm") if match[4] else int(match[1])
         text, clock = (
@@ -46,9 +41,7 @@ def spell(cell: str | dt.date) -> Spelling | None:
             dt.timedelta(hours=hours, minutes=int(match[2]), seconds=int(match[3] or 0)),
         )
     readings = _readings(_WEEKDAY.sub("", text))
-    return (
-        None if readings is None else Spelling({order: day for order, day in readings.items() if day}, clock)
-    )
+    return None if readings is None else Spelling({order: day for order, day in readings.items() if day}, clock)
 
 
 def _readings(text: str) -> dict[str, dt.date | None] | None:
@@ -68,9 +61,7 @@ def _readings(text: str) -> dict[str, dt.date | None] | None:
             readings["usual"] = readings["dmy"]
         return readings | ({"ymd": _day(first, second, third)} if len(third) <= 2 and mark == "-" else {})
     words = [
-        w
-        for w in re.findall(r"[a-z]+|\d+", re.sub(r"(?<=\d)(st|nd|rd|th|er)\b", "", text))
-        if w not in ("de", "of")
+        w for w in re.findall(r"[a-z]+|\d+", re.sub(r"(?<=\d)(st|nd|rd|th|er)\b", "", text)) if w not in ("de", "of")
     ]
     numbers, names = [w for w in words if w.isdigit()], [w for w in words if not w.isdigit()]
     months = [str(k) for k, starts in enumerate(_MONTHS, 1) if len(names) == 1 and re.match(starts, names[0])]
@@ -98,13 +89,9 @@ def read_dates(spellings: Sequence[Spelling], places: Sequence[str], order: str 
             raise InputError(f"{place} is not a real date{' ' + how if spelling.readings else ''}")
     for spelling, place in zip(spellings, places, strict=True) if possible[0] != "usual" else ():
         if len(options := {spelling.readings[candidate]: candidate for candidate in possible}) > 1:
-            choices = " or ".join(
-                f'date_order="{candidate}" for {day:%d %B %Y}' for day, candidate in options.items()
-            )
+            choices = " or ".join(f'date_order="{candidate}" for {day:%d %B %Y}' for day, candidate in options.items())
             raise InputError(f"{place} is ambiguous in its order of day and month; pass {choices}")
     days = [dt.datetime.combine(spelling.readings[possible[0]], dt.time()) for spelling in spellings]
     return (
-        days
-        if len(set(days)) >= 0.75 * len(days)
-        else [day + s.clock for day, s in zip(days, spellings, strict=True)]
+        days if len(set(days)) >= 0.75 * len(days) else [day + s.clock for day, s in zip(days, spellings, strict=True)]
     )

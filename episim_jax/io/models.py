@@ -41,9 +41,7 @@ def load(source: PathLike, *, infected: Sequence[str] | None = None) -> Model:
         data = read_bytes(path)
         declared = re.match(rb"""<\?xml[^>]*encoding=["']((?!utf)[\w-]+)""", data, re.IGNORECASE)
         text = decode(data, declared[1].decode() if declared else None)
-        listed = (
-            None if infected is None else read_list([infected] if isinstance(infected, str) else infected)
-        )
+        listed = None if infected is None else read_list([infected] if isinstance(infected, str) else infected)
         if text.lstrip().startswith("<"):
             require_libsbml()
             from episim_jax.io.sbml.reader import read_sbml

@@ -22,8 +22,7 @@ def write_result(result: Result, path: PathLike) -> None:
         frame = result.to_pandas()
         frame = frame.reset_index(allow_duplicates=True) if any(frame.index.names) else frame
         write_text(
-            path,
-            frame.astype(object).map(_inert).rename(columns=_inert).to_csv(index=False, lineterminator="\n"),
+            path, frame.astype(object).map(_inert).rename(columns=_inert).to_csv(index=False, lineterminator="\n")
         )
     elif hasattr(result, "to_xarray"):
         dataset = result.to_xarray()

@@ -71,12 +71,8 @@ def check_control(model: "Model", control: Control) -> None:
     with located("bounds"):
         for name, _, _ in control.bounds:
             one_of("parameter", name, structure.parameters)
-            if name in structure.variables or name in structure.reach(
-                n for formula in fixed for n in formula.names
-            ):
-                raise InputError(
-                    f"'{name}' cannot be a control: an event sets it, or a time or initial value uses it"
-                )
+            if name in structure.variables or name in structure.reach(n for formula in fixed for n in formula.names):
+                raise InputError(f"'{name}' cannot be a control: an event sets it, or a time or initial value uses it")
     parts = {"cost": [control.cost], "terminal": [control.terminal] if control.terminal else []}
     for key, formulas in (parts | {"constraints": control.constraints, "budgets": control.budgets}).items():
         with located(key):
@@ -157,9 +153,7 @@ def check_rates(model: "Model") -> None:
         return
     structure = model._structure
     size = max(1.0, *(float(np.max(value)) for value in initial_state(model, np).values()))
-    state = {
-        name: np.full(structure.shape, size / len(structure.compartments)) for name in structure.compartments
-    }
+    state = {name: np.full(structure.shape, size / len(structure.compartments)) for name in structure.compartments}
     occupied = Scope(model, known=state, xp=np)
     for name, formula in structure.formulas.items():
         if not isinstance(formula, Expression) and np.shape(occupied[name]) not in ((), structure.shape):

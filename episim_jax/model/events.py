@@ -44,10 +44,7 @@ def starting_levels(switches: Switches, t: Any, state: State) -> Levels:
     """An event at the starting time fires. A condition that holds already does so only with `at_start`."""
     exact, before = Scope(switches.model, t, state), switches.scope(t, state, switches.times < t)
     return jnp.array(
-        [
-            0 if event.at_start else _level(exact if event.when else before, event)
-            for event in exact.structure.events
-        ],
+        [0 if event.at_start else _level(exact if event.when else before, event) for event in exact.structure.events],
         dtype=jnp.int32,
     )
 

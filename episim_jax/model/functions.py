@@ -24,8 +24,7 @@ class Function:
     def names(self) -> tuple[str, ...]:
         """The model's names for the arguments. `lambda_` stands for `lambda`, as Python requires."""
         return tuple(
-            name[:-1] if name.endswith("_") and keyword.iskeyword(name[:-1]) else name
-            for name in self.arguments
+            name[:-1] if name.endswith("_") and keyword.iskeyword(name[:-1]) else name for name in self.arguments
         )
 
     @property

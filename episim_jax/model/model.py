@@ -248,9 +248,7 @@ def _checked_keys(keys: dict[str, Any]) -> dict[str, Any]:
     keys = {key: value for key, value in keys.items() if value is not None}
     # The format comes first, because a newer file may well have keys that are unknown here.
     if whole_number("format", keys.get("format", FORMAT)) > FORMAT:
-        raise InputError(
-            f"format {keys['format']} is newer than this episim_jax reads ({FORMAT}); upgrade it"
-        )
+        raise InputError(f"format {keys['format']} is newer than this episim_jax reads ({FORMAT}); upgrade it")
     for key in keys:
         if key not in KEYS:
             raise unknown("key", key, KEYS)
@@ -267,9 +265,7 @@ def _names(declared: Any) -> tuple[str, ...]:
 def _compartments(declared: Any, groups: Sequence[str]) -> tuple[str, ...]:
     count = len(values.read_list(declared)) * max(len(groups), 1)
     if not 0 < count <= MAX_COMPARTMENTS:
-        raise InputError(
-            f"a model has 1 to {MAX_COMPARTMENTS:,} compartments, counting groups, not {count:,}"
-        )
+        raise InputError(f"a model has 1 to {MAX_COMPARTMENTS:,} compartments, counting groups, not {count:,}")
     return _names(declared)
 
 

@@ -111,8 +111,7 @@ class Scope:
                 term = amounts[flow.name] * change
                 sums[name] = sums[name] + term if name in sums else term
         return {
-            name: sums[name] if name in sums else self.xp.zeros_like(self[name])
-            for name in self.structure.variables
+            name: sums[name] if name in sums else self.xp.zeros_like(self[name]) for name in self.structure.variables
         }
 
     def new_infections(self) -> State:

@@ -8,15 +8,7 @@ from episim_jax.errors import InputError, located, positive_number, shorten, unk
 from episim_jax.model.expression import Expression
 from episim_jax.model.parser import normalise, parse
 from episim_jax.model.structure import Control, Event, Flow, Formula
-from episim_jax.model.values import (
-    distinct,
-    is_list,
-    read_expression,
-    read_list,
-    read_name,
-    read_number,
-    read_table,
-)
+from episim_jax.model.values import distinct, is_list, read_expression, read_list, read_name, read_number, read_table
 
 T = TypeVar("T")
 

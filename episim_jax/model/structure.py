@@ -29,9 +29,7 @@ class Flow:
         for sign, side in ((-1, self.sources), (1, self.targets)):
             for name, count in side:
                 net[name] = net.get(name, 0.0) + sign * count
-        return {
-            name: int(change) if change.is_integer() else change for name, change in net.items() if change
-        }
+        return {name: int(change) if change.is_integer() else change for name, change in net.items() if change}
 
     @property
     def losses(self) -> list[str]:
@@ -44,9 +42,7 @@ class Flow:
     @property
     def arrow(self) -> str:
         def written(side: Side) -> str:
-            return " + ".join(
-                name if n == 1 else f"{n!r}".removesuffix(".0") + f" {name}" for name, n in side
-            )
+            return " + ".join(name if n == 1 else f"{n!r}".removesuffix(".0") + f" {name}" for name, n in side)
 
         return f"{written(self.sources)} -> {written(self.targets)}".strip()
 
@@ -139,9 +135,7 @@ class Structure:
             return tuple(flow for flow in self.flows if flow.name in self.listed_infections)
         infected = set(self.infected)
         return tuple(
-            flow
-            for flow in self.flows
-            if infected.intersection(flow.gains) and infected.isdisjoint(flow.losses)
+            flow for flow in self.flows if infected.intersection(flow.gains) and infected.isdisjoint(flow.losses)
         )
 
     @cached_property

@@ -50,13 +50,9 @@ class Switches:
                 is_flat = slope == 0
                 parts[node.value] = xp.where(is_flat, math.inf, -gap / xp.where(is_flat, 1.0, slope))
                 before, after = (xp.where(is_flat, gap, sign * slope) for sign in (-1, 1))
-                self.sides[node.value] = tuple(
-                    operators.apply(node.op, [g, 0.0], xp) for g in (before, after)
-                )
+                self.sides[node.value] = tuple(operators.apply(node.op, [g, 0.0], xp) for g in (before, after))
         ends = np.cumsum([0, *(part.size for part in parts.values())])
-        self.places = {
-            key: (slice(*ends[i : i + 2]), part.shape) for i, (key, part) in enumerate(parts.items())
-        }
+        self.places = {key: (slice(*ends[i : i + 2]), part.shape) for i, (key, part) in enumerate(parts.items())}
         for name, schedule in zip(structure.schedules, model._schedules, strict=True):
             if schedule.times_of in self.places:
                 self.places[name] = self.places[schedule.times_of]
@@ -78,9 +74,7 @@ class Switches:
     ) -> Scope:
         """The model at (t, state), on the side of each switch that `passed` gives."""
         marks = {key: passed[place].reshape(shape) for key, (place, shape) in self.places.items()}
-        marks |= {
-            text: self.xp.where(marks[text], after, before) for text, (before, after) in self.sides.items()
-        }
+        marks |= {text: self.xp.where(marks[text], after, before) for text, (before, after) in self.sides.items()}
         return Scope(self.model, t, state, marks | dict(settled or {}), self.xp)
 
 
@@ -108,9 +102,7 @@ def _classify(classes: Mapping[str, int], node: Node, args: list[int]) -> int:
         return LINEAR if node.op == "time" else classes.get(node.value, CONSTANT)
     worst = max(args, default=CONSTANT)
     keeps_linear = (
-        node.op in ("+", "-", "neg")
-        or (node.op == "*" and min(args) == CONSTANT)
-        or (node.op == "/" and not args[1])
+        node.op in ("+", "-", "neg") or (node.op == "*" and min(args) == CONSTANT) or (node.op == "/" and not args[1])
     )
     return worst if keeps_linear or worst == CONSTANT else max(worst, CURVED)
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -51,11 +52,14 @@ def scope_at(model: Model, x: Any, xp: Any = jnp) -> Scope:
     return Scope(model, known=unflatten(model._structure, x), xp=xp)
 
 
+# These two are jitted so that a kernel which calls them many times traces the model only once.
+@jax.jit
 def vector_field(model: Model, x: Vector) -> Vector:
     """dx/dt of a system that does not change in time."""
     return flatten(model._structure, scope_at(model, x).derivative())
 
 
+@jax.jit
 def turnover(model: Model, x: Vector) -> tuple[Vector, Vector]:
     """The total inflow and outflow of each entry. A negative rate counts as a flow the other way."""
     structure, scope = model._structure, scope_at(model, x)
@@ -75,9 +79,7 @@ def split_label(model: Model, label: str) -> tuple[str, int | None]:
     structure = model._structure
     name, bracket, group = str(label).partition("[")
     if name in structure.names and name not in structure.parameters + structure.compartments:
-        raise InputError(
-            f"'{name}' is a {structure.names[name]}; only parameters and initial values can vary"
-        )
+        raise InputError(f"'{name}' is a {structure.names[name]}; only parameters and initial values can vary")
     one_of("parameter or compartment", name, structure.parameters + structure.compartments)
     if not bracket:
         return name, None
@@ -98,7 +100,5 @@ def vary(model: Model, numbers: Mapping[str, Any]) -> Model:
     for label, (name, group) in places.items():
         if group is not None:
             others = model.parameters[name] if name in model.parameters else model.initial[name]
-            model = assign(
-                model, {name: jnp.where(np.arange(len(model.groups)) == group, numbers[label], others)}
-            )
+            model = assign(model, {name: jnp.where(np.arange(len(model.groups)) == group, numbers[label], others)})
     return model

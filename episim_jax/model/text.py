@@ -54,10 +54,7 @@ class Rows(NamedTuple):
 
 
 def read_rows(
-    path: str | os.PathLike[str],
-    encoding: str | None = None,
-    separator: str | None = None,
-    limit: int = MAX_FILE_BYTES,
+    path: str | os.PathLike[str], encoding: str | None = None, separator: str | None = None, limit: int = MAX_FILE_BYTES
 ) -> Rows:
     """The trimmed cells of a delimited file, in rows of equal length."""
     text = decode(read_bytes(path, limit), encoding)

@@ -12,15 +12,13 @@ from episim_jax.model.scope import Scope, initial_state
 from episim_jax.model.switches import Switches
 from episim_jax.solve.simulate import simulate
 
-POINTS = 401  # one length everywhere, so that one compiled solver serves
+POINTS = 1001  # one length everywhere, so that one compiled solver serves
 
 
 def rounded(value: float) -> float:
     """Up to the next of 1, 1.5, 2, 3, 4, 5, 6, 8 and 10, times a power of ten."""
     scale = 10 ** np.floor(np.log10(value))
-    return float(
-        f"{scale * next(x for x in (1, 1.5, 2, 3, 4, 5, 6, 8, 10) if x * scale >= value * (1 - 1e-9)):.2g}"
-    )
+    return float(f"{scale * next(x for x in (1, 1.5, 2, 3, 4, 5, 6, 8, 10) if x * scale >= value * (1 - 1e-9)):.2g}")
 
 
 def horizon(model: Model) -> float:
@@ -100,9 +98,7 @@ def second_axis(model: Model, indices: Sensitivity, first: str) -> Axis | None:
 def _usable(model: Model, indices: Sensitivity) -> list[str]:
     values = model.parameters
     return [
-        name
-        for name, index in indices.ranked()
-        if abs(index) > 1e-9 and not values[name].ndim and values[name] > 0
+        name for name, index in indices.ranked() if abs(index) > 1e-9 and not values[name].ndim and values[name] > 0
     ]
 
 
@@ -112,8 +108,7 @@ def _allowed(model: Model, name: str, low: float, high: float) -> Axis:
 
     def negatives(value: float) -> int:
         return sum(
-            np.any(rate < 0)
-            for rate in Scope(model, known=state | {name: np.asarray(value)}, xp=np).rates().values()
+            np.any(rate < 0) for rate in Scope(model, known=state | {name: np.asarray(value)}, xp=np).rates().values()
         )
 
     present = float(model.parameters[name])

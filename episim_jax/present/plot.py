@@ -11,9 +11,7 @@ from episim_jax.io.files import PathLike, check_destination, replacing
 EXTENSIONS = ("png", "svg", "pdf")
 
 
-def plot(
-    result: Any, path: PathLike | None = None, *, ax: Any = None, kind: str | None = None, **options: Any
-) -> Any:
+def plot(result: Any, path: PathLike | None = None, *, ax: Any = None, kind: str | None = None, **options: Any) -> Any:
     """Draw a model or a result on Matplotlib axes, and return them.
 
     It draws on `ax` if given, and saves the figure to `path` (.png, .svg or .pdf) if given. `kind` chooses among
@@ -59,15 +57,9 @@ def _new_axes(result: Any, kinds: list[str], is_saved: bool) -> list[Any]:
 
     columns = min(len(kinds), 2)
     rows = -(-len(kinds) // columns)
-    size = (
-        flows.figure_size(result)
-        if kinds == ["flows"]
-        else (4.6 * columns, 3.3 * rows)
-        if kinds[1:]
-        else style.SIZE
-    )
+    size = flows.figure_size(result) if kinds == ["flows"] else (4.6 * columns, 3.3 * rows) if kinds[1:] else style.SIZE
     if is_saved:  # pyplot would keep the figure alive
-        figure = Figure(size, layout="constrained")
+        figure = Figure(size, layout="constrained" if kinds[1:] else None)  # saving crops a lone plot anyway
     else:
         import matplotlib.pyplot as plt
 

@@ -4,7 +4,7 @@ import base64
 import contextlib
 import tempfile
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, as_completed
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +20,6 @@ from episim_jax.present.overview import overview
 from episim_jax.present.plot import plot
 from episim_jax.version import versions
 
-LONGEST_TYPESET = 6000  # characters of LaTeX
 
 
 def report(
@@ -49,18 +48,17 @@ def report(
     seed, until = whole_number("seed", seed, 0), None if until is None else positive_number("until", until)
     # Compilation is most of the wait and leaves the interpreter free, so parts are computed side by side.
     # Matplotlib is not thread-safe, so they are drawn here, one by one.
-    with ThreadPoolExecutor(3) as pool:
+    with ThreadPoolExecutor(4) as pool:
         summary, span = pool.submit(overview, model, at), pool.submit(lambda: until or horizon(model))
         parts = Study(model, at, seed, span, summary).parts()
-        pending = {title: pool.submit(_gather, part) for title, part in reversed(parts.items())}
+        pending = {title: pool.submit(_gather, part) for title, part in parts.items()}
         rendered, found = {}, {}
         try:
             with progress_bar("report", len(parts), progress) as advance:
-                for title, future in pending.items():
+                for future in as_completed(titles := {future: title for title, future in pending.items()}):
+                    title = titles[future]
                     found[title] = [item.text for item in future.result() if isinstance(item, Finding)]
-                    rendered[title] = [
-                        _render(item) for item in future.result() if not isinstance(item, Finding)
-                    ]
+                    rendered[title] = [_render(item) for item in future.result() if not isinstance(item, Finding)]
                     advance(1)
         finally:
             pool.shutdown(cancel_futures=True)
@@ -68,11 +66,7 @@ def report(
     findings, warnings = [text for title in parts for text in found[title]], []
     with contextlib.suppress(EpisimError):  # then each part that needed it has said why
         first = summary.result()
-        findings = [
-            *first.findings,
-            *findings,
-            *(f"There is no {part}: {why}." for part, why in first.missing.items()),
-        ]
+        findings = [*first.findings, *findings, *(f"There is no {part}: {why}." for part, why in first.missing.items())]
         warnings = list(first.warnings)
     if at is not None:
         findings.append(
@@ -82,9 +76,7 @@ def report(
     environment = jinja2.Environment(
         autoescape=True, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined
     )
-    page = environment.from_string(
-        Path(__file__).with_name("report.html.jinja").read_text(encoding="utf-8")
-    ).render(
+    page = environment.from_string(Path(__file__).with_name("report.html.jinja").read_text(encoding="utf-8")).render(
         model=model,
         findings=findings,
         warnings=warnings,
@@ -135,24 +127,8 @@ def _render(item: Any) -> dict[str, Any]:
         except Exception as error:
             item = _Note(f"{item.caption} {_reason(error)}")
     if isinstance(item, Equation):
-        return {
-            "kind": "equation",
-            "source": _typeset(item.latex),
-            "caption": item.caption,
-            "latex": item.latex,
-        }
+        source = item.svg and _data_address(item.svg.encode())
+        return {"kind": "equation", "source": source, "caption": item.caption, "latex": item.latex}
     if isinstance(item, Table):
         return {"kind": "table", "html": as_html(item)}
     return {"kind": "note" if isinstance(item, _Note) else "text", "text": item}
-
-
-def _typeset(latex: str) -> str | None:
-    """As SVG outlines, since a browser's own MathML needs fonts that many machines lack."""
-    import ziamath
-
-    if len(latex) > LONGEST_TYPESET:
-        return None
-    try:
-        return _data_address(ziamath.Latex(latex.replace("{aligned}", "{align*}"), size=17).svg().encode())
-    except Exception:  # the LaTeX itself is still shown
-        return None

@@ -1,6 +1,7 @@
 """The parts of a report, each worked out on its own so that one that fails leaves the rest."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from typing import Any, NamedTuple
@@ -22,6 +23,7 @@ from episim_jax.model.model import Model
 from episim_jax.present import choices
 from episim_jax.present.overview import Overview
 from episim_jax.present.plots.style import main_infected
+from episim_jax.present.typeset import typeset
 from episim_jax.solve.simulate import simulate
 
 
@@ -34,6 +36,7 @@ class Picture(NamedTuple):
 class Equation(NamedTuple):
     caption: str
     latex: str
+    svg: str | None
 
 
 class Finding(NamedTuple):
@@ -85,17 +88,19 @@ class Study:
             raise InputError(overview.missing.get(part) or overview.missing["R0"])
         return value
 
+    @functools.cached_property
+    def axis(self) -> choices.Axis:
+        return choices.transmission_axis(self.model, self.known("sensitivity"), self.at)
+
     def times(self) -> np.ndarray:
         return np.linspace(0, self._until.result(), choices.POINTS)
 
     def derived(self, keys: tuple[str, ...]) -> Iterator[Item]:
         found = formulas(self.model, only=keys, at=self.at, time_limit=12)
+        shown = {key: latex for key, latex in found.latex.items() if getattr(found, key) != {}}
+        yield from map(Equation, map(CAPTIONS.__getitem__, shown), shown.values(), typeset(list(shown.values())))
         yield from (
-            Equation(CAPTIONS[key], latex) for key, latex in found.latex.items() if getattr(found, key) != {}
-        )
-        yield from (
-            f"{CAPTIONS[key].partition(' are ')[0]}: no formula, since {why}."
-            for key, why in found.missing.items()
+            f"{CAPTIONS[key].partition(' are ')[0]}: no formula, since {why}." for key, why in found.missing.items()
         )
 
     def declaration(self) -> Iterator[Item]:
@@ -114,9 +119,7 @@ class Study:
         if self.model.infected:
             yield Picture(run, "The infected alone.", {"names": self.model.infected})
             curve = np.asarray(run[name := main_infected(self.model)]).reshape(choices.POINTS, -1).sum(axis=1)
-            if 0 < (top := int(np.argmax(curve))) < len(curve) - 1 and curve[top] > 1.02 * max(
-                curve[0], curve[-1]
-            ):
+            if 0 < (top := int(np.argmax(curve))) < len(curve) - 1 and curve[top] > 1.02 * max(curve[0], curve[-1]):
                 yield Finding(
                     f"From the initial state, {name} peaks at about {float(f'{curve[top]:.3g}'):g} near t = {run.times[top]:.3g}."
                 )
@@ -125,27 +128,19 @@ class Study:
         found = self.known("equilibria")
         yield from found._blocks()
         if not self.model.groups:
-            yield Picture(
-                found, "Phase portrait. On the nullclines, any other compartments are at steady state."
-            )
+            yield Picture(found, "Phase portrait. On the nullclines, any other compartments are at steady state.")
         else:
-            yield Picture(
-                simulate(self.model, self.times()), "The trajectory, summed over groups.", {"kind": "phase"}
-            )
+            yield Picture(simulate(self.model, self.times()), "The trajectory, summed over groups.", {"kind": "phase"})
 
     def stability(self) -> Iterator[Item]:
         self.known("equilibria")
-        evidence = global_stability(
-            self.model, at=self.at, seed=self.seed, starts=64 if self.model.groups else 256
-        )
+        evidence = global_stability(self.model, at=self.at, seed=self.seed, starts=64 if self.model.groups else 256)
         yield from evidence._blocks()
         if len(evidence.attractors) > 1:
-            yield Picture(
-                evidence, "Basins of attraction, with any other compartments at their initial values."
-            )
+            yield Picture(evidence, "Basins of attraction, with any other compartments at their initial values.")
 
     def bifurcations(self) -> Iterator[Item]:
-        name, low, high = choices.transmission_axis(self.model, self.known("sensitivity"), self.at)
+        name, low, high = self.axis
         diagram = bifurcation(self.model, name, (low, high), at=self.at)
         folds = [point for point in diagram.points if point.kind == "fold"]
         # An endemic branch that runs off the range below R0 = 1 has its fold further out.
@@ -164,19 +159,13 @@ class Study:
                     f"R0 < 1 is not enough to end an established epidemic: the elimination threshold is R0 = "
                     f"{point.r0:.4g}, at {name} = {point.value:.4g} {present}."
                 )
-            elif (
-                point.kind == "transcritical"
-                and abs(point.r0 - 1) < 1e-6
-                and diagram.elimination_r0 in (1, None)
-            ):
-                label = (
-                    "The elimination threshold is" if diagram.elimination_r0 else "Outbreaks stop growing at"
-                )
+            elif point.kind == "transcritical" and abs(point.r0 - 1) < 1e-6 and diagram.elimination_r0 in (1, None):
+                label = "The elimination threshold is" if diagram.elimination_r0 else "Outbreaks stop growing at"
                 yield Finding(f"{label} R0 = 1, at {name} = {point.value:.4g} {present}.")
 
     def threshold(self) -> Iterator[Item]:
         indices = self.known("sensitivity")
-        first = choices.transmission_axis(self.model, indices, self.at)
+        first = self.axis
         second = choices.second_axis(self.model, indices, first.parameter)
         count = 100 if len(self.model._structure.labels) <= 16 else 24
         grid = {
@@ -189,33 +178,20 @@ class Study:
             "continuum" in note for note in self.known("equilibria").notes
         )
         output = f"peak({name})" if burns_out else f"endemic({name})"
-        table = sweep(
-            self.model, ["r0", output], grid=grid, until=5 * self._until.result(), at=self.at, progress=False
-        )
+        table = sweep(self.model, ["r0", output], grid=grid, until=5 * self._until.result(), at=self.at, progress=False)
         yield Picture(
-            table,
-            f"{'The peak' if burns_out else 'The endemic level'} of {name} at {table.ok.size:,} parameter sets.",
+            table, f"{'The peak' if burns_out else 'The endemic level'} of {name} at {table.ok.size:,} parameter sets."
         )
 
     def sensitivity(self) -> Iterator[Item]:
-        yield Picture(
-            self.known("sensitivity"), "The % change in R0 for a 1% rise in each parameter that affects it."
-        )
+        yield Picture(self.known("sensitivity"), "The % change in R0 for a 1% rise in each parameter that affects it.")
 
     def chance(self) -> Iterator[Item]:
-        model, times = self.model, self.times()[::4]
-        carried = sum(
-            np.sum(run.total(name)[-1]) for run in [simulate(model, self.times())] for name in model.flows
-        )
+        model, times = self.model, self.times()[::10]
+        carried = sum(np.sum(run.total(name)[-1]) for run in [simulate(model, self.times())] for name in model.flows)
         method = "sde" if model._structure.noise else "gillespie" if carried < 3e4 else "tau-leap"
         runs = ensemble(
-            model,
-            times,
-            paths=200 if model.groups else 1000,
-            seed=self.seed,
-            method=method,
-            at=self.at,
-            progress=False,
+            model, times, paths=200 if model.groups else 1000, seed=self.seed, method=method, at=self.at, progress=False
         )
         yield runs._blocks()[0]
         yield Picture(runs, "The spread of the paths, around the deterministic solution.")
@@ -238,9 +214,7 @@ class Study:
         yield f"Minimising the integral of {problem.cost.text} up to t = {problem.horizon:g}. {plan._blocks()[0]}"
         saving = plan.uncontrolled_cost - plan.cost
         if saving > 0:
-            yield Finding(
-                f"Optimal control lowers the cost from {plan.uncontrolled_cost:.6g} to {plan.cost:.6g}."
-            )
+            yield Finding(f"Optimal control lowers the cost from {plan.uncontrolled_cost:.6g} to {plan.cost:.6g}.")
         captions = {
             "controls": "The optimal controls.",
             "states": "With and without control.",

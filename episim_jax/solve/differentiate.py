@@ -42,9 +42,7 @@ def _jvp(primals: Any, tangents: Any, *, solve: Callable[[Any, Any, Any], Any]) 
         return eqx.partition(solve(eqx.combine(unravel(x), fixed), constants, adjoint), eqx.is_inexact_array)
 
     if x.size > MOST_FORWARD_INPUTS:
-        value, tangent, rest = jax.jvp(
-            lambda x: outputs(x, diffrax.DirectAdjoint()), (x,), (direction,), has_aux=True
-        )
+        value, tangent, rest = jax.jvp(lambda x: outputs(x, diffrax.DirectAdjoint()), (x,), (direction,), has_aux=True)
         return eqx.combine(value, rest), tangent
 
     def with_value(x: jax.Array) -> Any:

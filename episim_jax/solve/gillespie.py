@@ -99,11 +99,7 @@ class _Jumper:
         hazard = jnp.where(jumps, fresh.astype(t.dtype), hazard - used)
         reached = jnp.where(fault == 0, reached, self.inputs.times[-1])
         return _Walker(
-            record._replace(fault=fault.astype(jnp.int32)),
-            reached,
-            hazard,
-            draw + jumps.astype(jnp.uint32),
-            window,
+            record._replace(fault=fault.astype(jnp.int32)), reached, hazard, draw + jumps.astype(jnp.uint32), window
         )
 
     def total(self, start: Array, t: Array, record: Record) -> Array:
@@ -116,9 +112,7 @@ class _Jumper:
 
         def integral(length: Array, order: int = 4) -> Array:
             nodes, weights = np.polynomial.legendre.leggauss(order)
-            values = jax.vmap(lambda s: self.total(t, s, record))(
-                t + length * (nodes.astype(t.dtype) + 1) / 2
-            )
+            values = jax.vmap(lambda s: self.total(t, s, record))(t + length * (nodes.astype(t.dtype) + 1) / 2)
             return length * jnp.sum(weights.astype(t.dtype) * values) / 2
 
         end = jnp.minimum(t + window, stop)
@@ -143,9 +137,7 @@ class _Jumper:
             )
 
         start = (end - t) * hazard / used, 0 * t, end - t, jnp.where(jumps, jnp.inf, 0 * t), jnp.int32(0)
-        length = jax.lax.while_loop(lambda search: (search[3] > tolerance) & (search[4] < 60), refine, start)[
-            0
-        ]
+        length = jax.lax.while_loop(lambda search: (search[3] > tolerance) & (search[4] < 60), refine, start)[0]
         reached = jnp.where(jumps, t + length, jnp.where(is_accurate, end, t))
         # A lane that is only waiting for the others keeps its window, or its path would depend on theirs.
         wider = jnp.where(end == t + window, jnp.minimum(1.5 * window, self.inputs.window), window)

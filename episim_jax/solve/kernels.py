@@ -36,9 +36,7 @@ def _compiler_options(is_hot: bool, fuse: bool) -> dict[str, Any]:
     if platform() != "cpu":
         return {}
     # XLA otherwise keeps to 256-bit vectors. Its older emitters, where they remain, compile in half the time.
-    wanted: dict[str, Any] = (
-        {"xla_cpu_prefer_vector_width": 512} if is_hot else {"xla_cpu_use_fusion_emitters": False}
-    )
+    wanted: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512} if is_hot else {"xla_cpu_use_fusion_emitters": False}
     if fuse:  # a single routine can call neither library fusions nor a thread pool
         wanted |= {"xla_cpu_experimental_ynn_fusion_type": "", "xla_cpu_multi_thread_eigen": False}
     return {option: value for option, value in wanted.items() if _is_known(option, value)}
@@ -63,9 +61,7 @@ class Kernel:
     is_hot = False
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        keywords = [
-            p.name for p in inspect.signature(function).parameters.values() if p.kind is p.KEYWORD_ONLY
-        ]
+        keywords = [p.name for p in inspect.signature(function).parameters.values() if p.kind is p.KEYWORD_ONLY]
         self.jit = functools.partial(jax.jit, function, static_argnames=set(keywords) - {"fuse"})
         self.unfused = {"fuse": None} if "fuse" in keywords else {}
         self.nested = self.jit()
@@ -106,11 +102,7 @@ def as_one_kernel(function: Callable[..., T], fuse: Fuse) -> Callable[..., T]:
         return function
 
     def opaque(x: jax.Array) -> jax.Array:
-        return (
-            x * fuse.astype(x.dtype)
-            if jnp.issubdtype(x.dtype, jnp.floating)
-            else x ^ (fuse - 1).astype(x.dtype)
-        )
+        return x * fuse.astype(x.dtype) if jnp.issubdtype(x.dtype, jnp.floating) else x ^ (fuse - 1).astype(x.dtype)
 
     def fused(*args: Any) -> T:
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)

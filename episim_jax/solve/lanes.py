@@ -134,9 +134,7 @@ class _Lane:
         t, state = jnp.zeros_like(self.limits.until), initial_state(self.model)
         y = (*state.values(), *[jnp.zeros(self.structure.shape, t.dtype)] * len(self.totals))
         slope = self.field(t, t, y)
-        size, speed = (
-            functools.reduce(jnp.maximum, (jnp.max(jnp.abs(row)) for row in rows)) for rows in (y, slope)
-        )
+        size, speed = (functools.reduce(jnp.maximum, (jnp.max(jnp.abs(row)) for row in rows)) for rows in (y, slope))
         dt = jnp.fmin(0.01 * (size + self.limits.atol) / speed, self.limits.until / 100)
         is_valid = functools.reduce(
             jnp.logical_and, (jnp.all(state[name] >= 0) for name in self.structure.compartments)
@@ -148,7 +146,7 @@ class _Lane:
 
     def step(self, carry: _Carry) -> _Carry:
         t, wanted, y, slope, best, levels, crossing = carry
-        limits, field = self.limits, functools.partial(self.field, t)
+        limits, field = self.limits, jax.jit(functools.partial(self.field, t))  # traced once for all stages
         if not self.is_smooth:
             y, levels = self.fire(t, y, levels)
             slope = field(t, y)
@@ -167,23 +165,18 @@ class _Lane:
         if crossing is not None:
             changes = is_accepted & jnp.any(events.levels(self.scope(t, t + dt, step.y)) != levels)
             overshoots = changes & (dt > resolution)
-            crossing = jnp.where(
-                overshoots, t + dt, jnp.where(changes | (t + dt > crossing), jnp.inf, crossing)
-            )
+            crossing = jnp.where(overshoots, t + dt, jnp.where(changes | (t + dt > crossing), jnp.inf, crossing))
             is_accepted &= ~overshoots
 
         inside = [y, *map(step.within, peaks.FRACTIONS[1:-1]), step.y] if self.peaks else []
         scopes = [
-            self.scope(t, t + fraction * dt, rows)
-            for fraction, rows in zip(peaks.FRACTIONS, inside, strict=False)
+            self.scope(t, t + fraction * dt, rows) for fraction, rows in zip(peaks.FRACTIONS, inside, strict=False)
         ]
         best = tuple(
             peaks.highest(peak, t, dt, [scope.evaluate(of) + 0 * t for scope in scopes], is_accepted)
             for peak, of in zip(best, self.peaks, strict=True)
         )
-        y, slope = jax.tree.map(
-            lambda new, old: jnp.where(is_accepted, new, old), (step.y, step.slope), (y, slope)
-        )
+        y, slope = jax.tree.map(lambda new, old: jnp.where(is_accepted, new, old), (step.y, step.slope), (y, slope))
         t = jnp.where(is_accepted, jnp.where(dt >= stop - t, stop, t + dt), t)
         # The factor needs few digits, and its logarithm is cheaper in single precision. NaN shrinks the step.
         factor = 0.9 * jnp.exp(-0.1 * jnp.log(error.astype(jnp.float32)))
@@ -192,13 +185,7 @@ class _Lane:
             proposed = jnp.where((dt < wanted) & (error <= 1), jnp.maximum(proposed, wanted), proposed)
         goes_on = (t < limits.until) & (proposed > resolution)
         return _Carry(
-            t,
-            jnp.where(goes_on, jnp.minimum(proposed, limits.max_step), 0.0),
-            y,
-            slope,
-            best,
-            levels,
-            crossing,
+            t, jnp.where(goes_on, jnp.minimum(proposed, limits.max_step), 0.0), y, slope, best, levels, crossing
         )
 
     def squared_error(self, y: Rows, step: steppers.Step) -> Array:
@@ -222,12 +209,8 @@ class _Lane:
                 values.append(total if last.shape == total.shape else total[0])
             else:
                 height, time = peaks.located(carry.best[self.peaks.index(output.of)])
-                values.append(
-                    jnp.maximum(height, last) if output.kind == "peak" else jnp.where(last > height, t, time)
-                )
-        return values, jnp.where(
-            t >= self.limits.until, SOLVED, jnp.where(carry.dt > 0, UNFINISHED, BROKE_DOWN)
-        )
+                values.append(jnp.maximum(height, last) if output.kind == "peak" else jnp.where(last > height, t, time))
+        return values, jnp.where(t >= self.limits.until, SOLVED, jnp.where(carry.dt > 0, UNFINISHED, BROKE_DOWN))
 
 
 def read_limits(until: float, rtol: float, atol: float, max_step: float, dtype: Any) -> Limits:

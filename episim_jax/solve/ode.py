@@ -42,9 +42,7 @@ class _Bisection(optx.Bisection):
     """Stops on the bracket's width alone, since a condition's size follows the population's."""
 
     def terminate(self, fn: Any, y: Any, args: Any, options: Any, state: Any, tags: Any) -> Any:
-        return jnp.abs(state.upper - state.lower) <= self.atol + self.rtol * jnp.abs(
-            y
-        ), optx.RESULTS.successful
+        return jnp.abs(state.upper - state.lower) <= self.atol + self.rtol * jnp.abs(y), optx.RESULTS.successful
 
 
 @dataclasses.dataclass(frozen=True)
@@ -124,9 +122,7 @@ class _Piecewise:
             saved, _, last, is_solved, _ = self.smooth_piece(
                 field, start, end, y, jumps=switch_times if switch_times.size else None
             )
-            return Solution(
-                saved, jnp.where(is_solved, SOLVED, GAVE_UP), jnp.stack([start, end]), jnp.stack([y, last])
-            )
+            return Solution(saved, jnp.where(is_solved, SOLVED, GAVE_UP), jnp.stack([start, end]), jnp.stack([y, last]))
 
         order = jnp.argsort(switch_times)
         self.rank, self.stops = jnp.argsort(order), jnp.append(switch_times[order], jnp.inf)
@@ -144,9 +140,7 @@ class _Piecewise:
             return progress, (jnp.stack([progress.t] * 2), jnp.stack([progress.y] * 2))
 
         def advance(progress: _Progress, _: None) -> tuple[_Progress, Any]:
-            return jax.lax.cond(
-                progress.failed | (progress.stop == len(self.stops)), idle, self.piece, progress
-            )
+            return jax.lax.cond(progress.failed | (progress.stop == len(self.stops)), idle, self.piece, progress)
 
         # Each firing of a watched event ends two pieces: as its condition turns true, and false again.
         pieces = len(self.stops) + 2 * self.method.max_events * bool(self.watched.size)
@@ -171,9 +165,7 @@ class _Piecewise:
         next_switch = self.stops[progress.stop]
         until = jnp.where(next_switch < t, t, jnp.where(next_switch > end, end, next_switch))
         y, levels = self.fire(progress, passed)
-        y, levels = (
-            jnp.where(next_switch <= start, *pair) for pair in ((progress.y, y), (progress.levels, levels))
-        )
+        y, levels = (jnp.where(next_switch <= start, *pair) for pair in ((progress.y, y), (progress.levels, levels)))
 
         distances = self.distances(passed, t, y, levels) if self.watched.size else None
         field = functools.partial(self.field, passed)
@@ -184,9 +176,7 @@ class _Piecewise:
             crossed = crossed.at[self.watched].set(is_interrupted & (nearest >= nearest.max()))
         inside = ((self.times >= t) & (self.times <= reached)).reshape(-1, *[1] * y.ndim)
         saved = jnp.where(inside, saved, progress.saved)
-        advanced = _Progress(
-            reached, last, progress.stop + ~is_interrupted, levels, crossed, saved, ~is_solved
-        )
+        advanced = _Progress(reached, last, progress.stop + ~is_interrupted, levels, crossed, saved, ~is_solved)
         return advanced, (jnp.stack([t, reached]), jnp.stack([y, last]))
 
     def fire(self, progress: _Progress, passed: Array) -> tuple[Array, Array]:
@@ -239,9 +229,7 @@ class _Piecewise:
         )
         (saved, (last,)), reached = solution.ys, solution.ts[1][0]
         is_interrupted = solution.result == diffrax.RESULTS.event_occurred
-        is_solved = (is_interrupted | (solution.result == diffrax.RESULTS.successful)) & jnp.isfinite(
-            last
-        ).all()
+        is_solved = (is_interrupted | (solution.result == diffrax.RESULTS.successful)) & jnp.isfinite(last).all()
         # Diffrax takes no step across an empty piece, yet moving either end of it has an effect.
         is_empty, slope = start == end, field(start, y)
         saved = jnp.where(is_empty, y + (times - start).reshape(-1, *[1] * y.ndim) * slope, saved)

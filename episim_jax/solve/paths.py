@@ -43,9 +43,7 @@ class Paths(NamedTuple):
 class Process:
     """A model as channels: each flow, and with strata the moves of each compartment, keyed by (name,)."""
 
-    def __init__(
-        self, model: Model, key: random.Key, counts: bool, settled: Mapping[str, Any] | None = None
-    ) -> None:
+    def __init__(self, model: Model, key: random.Key, counts: bool, settled: Mapping[str, Any] | None = None) -> None:
         self.model, self.structure, self.key, self.counts = model, model._structure, key, counts
         self.switches, self.settled = Switches(model), settled
         self.origins, self.destinations = np.array(self.structure.routes, dtype=int).reshape(-1, 2).T
@@ -98,9 +96,7 @@ class Process:
         if self.structure.events:
             state, levels = events.fire(lambda state: self.scope(t, t, state), state, levels)
             if self.counts:
-                state = self.rounded(
-                    state, random.uniform(next(random.words(self.key, path, draw, family=1)), t.dtype)
-                )
+                state = self.rounded(state, random.uniform(next(random.words(self.key, path, draw, family=1)), t.dtype))
             peak = jnp.maximum(peak, self.prevalence(state))
         return record._replace(state=state, levels=levels, peak=peak)
 

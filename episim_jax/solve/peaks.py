@@ -51,9 +51,7 @@ def highest(best: Peak, t: Array, dt: Array, values: Sequence[Array], is_accepte
     turn = jnp.where((first > 0) & (last < 0), first / (first - last), 0.0)
     estimate = functools.reduce(jnp.maximum, values, _at(quartic, turn))
     is_better = is_accepted & ((estimate > best.estimate) | jnp.isnan(estimate))
-    return jax.tree.map(
-        lambda new, old: jnp.where(is_better, new, old), Peak(estimate, t, dt, tuple(values)), best
-    )
+    return jax.tree.map(lambda new, old: jnp.where(is_better, new, old), Peak(estimate, t, dt, tuple(values)), best)
 
 
 def located(best: Peak) -> tuple[Array, Array]:

@@ -38,17 +38,13 @@ def threefry(key: tuple[Array, Array], first: Array, second: Array) -> tuple[Arr
     return x, y
 
 
-def words(
-    key: Key, path: Array, draw: Array, shape: tuple[int, ...] = (), family: int = 0
-) -> Iterator[Array]:
+def words(key: Key, path: Array, draw: Array, shape: tuple[int, ...] = (), family: int = 0) -> Iterator[Array]:
     """As many independent arrays of random words as are asked for, for one draw of one path."""
     size = math.prod(shape)
     for pair in range(2**16):
         streams = np.arange(pair * size, (pair + 1) * size, dtype=np.uint32).reshape(shape)
         # Threefry is built to give unrelated output for related keys, so a stream only has to offset the key.
-        yield from threefry(
-            (key[0] ^ (streams * np.uint32(0x9E3779B9) + np.uint32(family)), key[1]), path, draw
-        )
+        yield from threefry((key[0] ^ (streams * np.uint32(0x9E3779B9) + np.uint32(family)), key[1]), path, draw)
 
 
 def uniform(bits: Array, dtype: jnp.dtype) -> Array:
@@ -59,9 +55,7 @@ def uniform(bits: Array, dtype: jnp.dtype) -> Array:
 
 def exponential(bits: Array, fuse: Fuse = None) -> Array:
     """With mean 1, in float32. From 31 bits, so none is above 22.2."""
-    return -jnp.log(
-        stored(((bits >> np.uint32(1)).astype(jnp.int32).astype(jnp.float32) + 0.5) * 0.5**31, fuse)
-    )
+    return -jnp.log(stored(((bits >> np.uint32(1)).astype(jnp.int32).astype(jnp.float32) + 0.5) * 0.5**31, fuse))
 
 
 def normals(source: Iterator[Array], fuse: Fuse = None) -> Iterator[Array]:
@@ -71,9 +65,7 @@ def normals(source: Iterator[Array], fuse: Fuse = None) -> Iterator[Array]:
         half = stored(math.pi * (uniform(next(source), np.dtype(np.float32)) - 0.5), fuse)
         # XLA does not vectorise its own sine. On half the angle, seven terms of each series are enough.
         sine, cosine = (
-            functools.reduce(
-                lambda total, k: 1 - total * half**2 * (1 / (k * (k + 1))), range(first, 0, -2), 1.0
-            )
+            functools.reduce(lambda total, k: 1 - total * half**2 * (1 / (k * (k + 1))), range(first, 0, -2), 1.0)
             for first in (12, 11)
         )
         yield radius * (2 * cosine**2 - 1)
@@ -87,11 +79,7 @@ def poisson(bits: Array, mean: Array) -> Array:
         jnp.sqrt(mean),
     )
     expansion = (
-        mean
-        + root * w
-        + (2 + w**2) / 6
-        - w * (2 + w**2) / (72 * root)
-        + (3 * w**4 + 7 * w**2 - 16) / (810 * mean)
+        mean + root * w + (2 + w**2) / 6 - w * (2 + w**2) / (72 * root) + (3 * w**4 + 7 * w**2 - 16) / (810 * mean)
     )
     small = jnp.where((mean > 0) & (mean < _INVERTED_BELOW), mean, 0.0)
 

@@ -34,12 +34,8 @@ def in_blocks(kernel: Callable[[Columns, np.int32], Any], columns: Columns, capa
         count = min(capacity, total - start)
         block = {name: column[start : start + count] for name, column in columns.items()}
         if count < capacity:
-            block = {
-                name: column[np.minimum(np.arange(capacity), count - 1)] for name, column in block.items()
-            }
-        parts.append(
-            jax.tree.map(lambda x, count=count: np.asarray(x)[:count], kernel(block, np.int32(count)))
-        )
+            block = {name: column[np.minimum(np.arange(capacity), count - 1)] for name, column in block.items()}
+        parts.append(jax.tree.map(lambda x, count=count: np.asarray(x)[:count], kernel(block, np.int32(count))))
     return jax.tree.map(lambda *pieces: np.concatenate(pieces), *parts)
 
 

@@ -58,10 +58,7 @@ def simulate(
     integrands = tuple(parse(flow.name) for flow in structure.flows)
     row_bytes = 8 * structure.width * (len(structure.variables) + len(integrands))
     times = read_times(times, row_bytes)
-    step = next(
-        (positive_number(name, x) for name, x in (("dt", dt), ("max_step", max_step)) if x is not None),
-        np.inf,
-    )
+    step = next((positive_number(name, x) for name, x in (("dt", dt), ("max_step", max_step)) if x is not None), np.inf)
     steps = ode.Steps(*read_tolerances(rtol, atol, (1e-8, 1e-10), read_dtype()), step)
     method = ode.Method(
         solver, whole_number("max_steps", max_steps), whole_number("max_events", max_events), integrands
@@ -83,9 +80,7 @@ def read_times(times: Any, bytes_per_time: int = 8) -> jax.Array:
     except (TypeError, ValueError):
         raise InputError(f"times must be numbers, not {shorten(times)}") from None
     if array.ndim != 1 or not array.size:
-        raise InputError(
-            f"times must be a list that begins at the starting time, as in [0, 100], not {shorten(times)}"
-        )
+        raise InputError(f"times must be a list that begins at the starting time, as in [0, 100], not {shorten(times)}")
     check_fits_in_memory(f"{array.size:,} times", array.size * bytes_per_time, "Save fewer times.")
     if (known := concrete(array)) is not None:
         known = known.astype(float)
@@ -93,9 +88,7 @@ def read_times(times: Any, bytes_per_time: int = 8) -> jax.Array:
             raise InputError(f"times[{np.argmin(np.isfinite(known))}] is not a finite number")
         if (backward := np.flatnonzero(np.diff(known) < 0)).size:
             at = backward[0]
-            raise InputError(
-                f"times must be sorted, but times[{at + 1}] = {known[at + 1]:g} follows {known[at]:g}"
-            )
+            raise InputError(f"times must be sorted, but times[{at + 1}] = {known[at + 1]:g} follows {known[at]:g}")
     return array if is_traced(array) else jnp.asarray(known)  # type: ignore[return-value]
 
 
@@ -151,9 +144,7 @@ def check_start(model: Model, times: Any) -> None:
             )
 
 
-def _warn_if_doubtful(
-    model: Model, times: Any, steps: ode.Steps, method: ode.Method, rows: np.ndarray
-) -> None:
+def _warn_if_doubtful(model: Model, times: Any, steps: ode.Steps, method: ode.Method, rows: np.ndarray) -> None:
     states = rows[:, : len(model.compartments)].reshape(len(rows), -1)
     size, labels = np.abs(states).max(axis=0), model._structure.labels
     lowest = states.min(axis=0)

@@ -38,23 +38,15 @@ def step_ends(times: np.ndarray, dt: float) -> np.ndarray:
     """Equal steps of at most dt between each pair of saved times."""
     counts = np.maximum(np.ceil(np.diff(times) / dt - 1e-9), 1).astype(int)
     return np.concatenate(
-        [
-            times[:1],
-            *(np.linspace(a, b, n + 1)[1:] for a, b, n in zip(times, times[1:], counts, strict=False)),
-        ]
+        [times[:1], *(np.linspace(a, b, n + 1)[1:] for a, b, n in zip(times, times[1:], counts, strict=False))]
     )
 
 
 @HotKernel
-def step_paths(
-    model: Model, inputs: Inputs, paths: Array, count: Array, *, scheme: Scheme, fuse: Fuse
-) -> Paths:
+def step_paths(model: Model, inputs: Inputs, paths: Array, count: Array, *, scheme: Scheme, fuse: Fuse) -> Paths:
     """The paths with the given numbers."""
     stepper = _Stepper(
-        Process(model, inputs.key, scheme.method == "tau-leap", inputs.settled),
-        scheme,
-        inputs.noise_scale,
-        fuse,
+        Process(model, inputs.key, scheme.method == "tau-leap", inputs.settled), scheme, inputs.noise_scale, fuse
     )
     process, ends = stepper.process, inputs.ends
     if process.switches.times.size:
@@ -62,18 +54,12 @@ def step_paths(
     # A step writes to the next saved time, so that the last one to end by then is what stays.
     slots = jnp.searchsorted(inputs.times, jax.lax.stop_gradient(ends[1:])).astype(jnp.int32)
     steps = ends[:-1], ends[1:], slots, jnp.arange(len(slots), dtype=jnp.uint32)
-    can_rest = scheme.method == "tau-leap" and not (
-        model._structure.varies_in_time or model._structure.events
-    )
+    can_rest = scheme.method == "tau-leap" and not (model._structure.varies_in_time or model._structure.events)
 
     def block(paths: Array) -> Paths:
-        def advance(
-            carry: tuple[Record, State], step: tuple[Array, ...]
-        ) -> tuple[tuple[Record, State], None]:
+        def advance(carry: tuple[Record, State], step: tuple[Array, ...]) -> tuple[tuple[Record, State], None]:
             (record, saved), (start, end, slot, draw) = carry, step
-            move = functools.partial(
-                jax.vmap(functools.partial(stepper.step, start, end, draw), -1, -1), paths
-            )
+            move = functools.partial(jax.vmap(functools.partial(stepper.step, start, end, draw), -1, -1), paths)
             if can_rest:
                 is_active = jnp.any(jax.vmap(stepper.is_active, (None, -1))(start, record))
                 record = jax.lax.cond(is_active, move, lambda record: record, record)
@@ -89,8 +75,7 @@ def step_paths(
 
         record = jax.vmap(functools.partial(process.begin, ends[0]), -1, -1)(paths)
         saved = {
-            name: jnp.broadcast_to(x, (len(inputs.times), *x.shape))
-            for name, x in process.compartments(record).items()
+            name: jnp.broadcast_to(x, (len(inputs.times), *x.shape)) for name, x in process.compartments(record).items()
         }
         (record, saved), _ = jax.lax.scan(advance, (record, saved), steps)
         return finished(saved, record)
@@ -107,10 +92,7 @@ class _Stepper:
 
     def is_active(self, t: Array, record: Record) -> Array:
         return (
-            sum(
-                jnp.sum(jnp.abs(rate))
-                for rate in self.process.rates(self.process.scope(t, t, record.state)).values()
-            )
+            sum(jnp.sum(jnp.abs(rate)) for rate in self.process.rates(self.process.scope(t, t, record.state)).values())
             != 0
         )  # type: ignore[return-value]
 
@@ -139,9 +121,7 @@ class _Stepper:
 
     def midpoint(self, start: Array, t: Array, dt: Array, record: Record) -> Record:
         middle = self.drift(start, t, dt / 2, record, record)
-        return self.drift(
-            start, t + dt / 2, dt, record, middle._replace(state=stored(middle.state, self.fuse))
-        )
+        return self.drift(start, t + dt / 2, dt, record, middle._replace(state=stored(middle.state, self.fuse)))
 
     def increments(
         self, dt: Array, shapes: Mapping[Any, tuple[int, ...]], path: Array, draw: Array
@@ -161,12 +141,8 @@ class _Stepper:
         }
         return {key: next(sources[shape]) for key, shape in shapes.items()}
 
-    def ito(
-        self, start: Array, t: Array, dt: Array, record: Record, at: Record, path: Array, draw: Array
-    ) -> Record:
-        increments = self.increments(
-            dt, {name: self.structure.shape for name, _ in self.structure.noise}, path, draw
-        )
+    def ito(self, start: Array, t: Array, dt: Array, record: Record, at: Record, path: Array, draw: Array) -> Record:
+        increments = self.increments(dt, {name: self.structure.shape for name, _ in self.structure.noise}, path, draw)
         state = dict(record.state)
         for name, formula in self.structure.noise:
 
@@ -177,10 +153,7 @@ class _Stepper:
             state[name] += size * increments[name]
             if self.scheme.solver != "euler":  # the slope of a square root is infinite where its size is 0
                 state[name] += (
-                    0.5
-                    * size
-                    * jnp.where(size == 0, 0.0, slope)
-                    * (increments[name] ** 2 - dt * self.noise_scale**2)
+                    0.5 * size * jnp.where(size == 0, 0.0, slope) * (increments[name] ** 2 - dt * self.noise_scale**2)
                 )
         return record._replace(state=state)
 
@@ -193,9 +166,7 @@ class _Stepper:
             name: jnp.where(rate > 0, jnp.sqrt(jnp.where(rate > 0, rate, 1.0)), 0.0) * increments[name]
             for name, rate in rates.items()
         }
-        return self.process.transfer(
-            record._replace(fault=self.process.fault(record, rates)), amounts, limited=True
-        )
+        return self.process.transfer(record._replace(fault=self.process.fault(record, rates)), amounts, limited=True)
 
     def leap(self, start: Array, dt: Array, record: Record, path: Array, draw: Array) -> Record:
         """Poisson counts at the rates of the expected midpoint, which removes most of the leap's bias."""

@@ -24,9 +24,7 @@ def measure(workload, contender):
 
 
 def table(workload):
-    print(
-        f"\n### {workload}\n\n| | warm (s) | against episim_jax | first call (s) | peak memory (MB) | error |"
-    )
+    print(f"\n### {workload}\n\n| | warm (s) | against episim_jax | first call (s) | peak memory (MB) | error |")
     print("|---|--:|--:|--:|--:|--:|")
     ours, has_heyoka = None, False
     for contender in WORKLOADS[workload].CONTENDERS:

@@ -40,10 +40,7 @@ def ipopt():
     states, controls = ca.SX.sym("states", 5, count), ca.SX.sym("controls", 3, count)
     ends, costs = step.map(count)(ca.horzcat(ca.DM(start), states[:, :-1]), controls)
     problem = {"x": ca.veccat(states, controls), "f": ca.sum2(costs), "g": ca.vec(ends - states)}
-    options = {
-        "print_time": False,
-        "ipopt": {"print_level": 0, "sb": "yes", "tol": 1e-6, "mu_strategy": "adaptive"},
-    }
+    options = {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes", "tol": 1e-6, "mu_strategy": "adaptive"}}
     solver = ca.nlpsol("solver", "ipopt", problem, options)
     guess = np.concatenate([np.tile(start, count), np.full(3 * count, 0.5)])
     low, high = (np.repeat(ends, [5 * count, 3 * count]) for ends in ([-np.inf, 0], [np.inf, 1]))

@@ -37,9 +37,7 @@ def vmapped_diffrax():
             diffrax.ControlTerm(noise, diffrax.UnsafeBrownianPath((3,), key)),
         )
         start = jnp.array([1.0, 1.5, 0.0])
-        return diffrax.diffeqsolve(
-            terms, diffrax.Euler(), 0, 20, DT, start, adjoint=diffrax.ForwardMode()
-        ).ys[0, 1]
+        return diffrax.diffeqsolve(terms, diffrax.Euler(), 0, 20, DT, start, adjoint=diffrax.ForwardMode()).ys[0, 1]
 
     run, keys = jax.jit(jax.vmap(path)), jax.random.split(jax.random.key(0), PATHS)
     return lambda: float(run(keys).mean())

@@ -97,9 +97,7 @@ class Sweep:
         )
 
         def run():
-            table = ep.sweep(
-                model, outputs, samples=samples, until=self.until, rtol=RTOL, atol=ATOL, **options
-            )
+            table = ep.sweep(model, outputs, samples=samples, until=self.until, rtol=RTOL, atol=ATOL, **options)
             return np.column_stack([self.checked(table[name]) for name in outputs]), rows
 
         return run
@@ -125,10 +123,7 @@ class Sweep:
         import numba as nb
 
         tableau, y0, until, n = diffrax.Tsit5.tableau, self.y0, self.until, len(self.y0)
-        a, e = (
-            np.array([np.pad(row, (0, 6 - len(row))) for row in tableau.a_lower]),
-            np.array(tableau.b_error),
-        )
+        a, e = (np.array([np.pad(row, (0, 6 - len(row))) for row in tableau.a_lower]), np.array(tableau.b_error))
         field = nb.njit(self.field, fastmath=True, inline="always", error_model="numpy")
 
         @nb.njit(fastmath=True, error_model="numpy")
@@ -176,12 +171,7 @@ class Sweep:
         y = hy.make_vars(*(f"y{i}" for i in range(len(y0))))
         system = list(zip(y, as_list(self.field, y, [hy.par[0], hy.par[1]]), strict=True))
         start = np.repeat(y0[:, None], width, axis=1)
-        options = {
-            "tol": tolerance,
-            "pars": np.zeros((2, width)),
-            "fast_math": True,
-            "compact_mode": len(y0) > 20,
-        }
+        options = {"tol": tolerance, "pars": np.zeros((2, width)), "fast_math": True, "compact_mode": len(y0) > 20}
         integrators, finals = (
             [hy.taylor_adaptive_batch(system, start, **options) for _ in range(CORES)],
             np.empty((self.rows, len(y0))),
@@ -210,12 +200,7 @@ class Sweep:
         from scipy.integrate import odeint
 
         return odeint(
-            lambda y, t: self.on_arrays(y, p, np),
-            self.y0,
-            [0, self.until],
-            rtol=RTOL,
-            atol=ATOL,
-            mxstep=10**5,
+            lambda y, t: self.on_arrays(y, p, np), self.y0, [0, self.until], rtol=RTOL, atol=ATOL, mxstep=10**5
         )[-1]
 
     @functools.cache  # noqa: B019
@@ -224,12 +209,7 @@ class Sweep:
 
         def tight(p):
             return solve_ivp(
-                lambda t, y: self.on_arrays(y, p, np),
-                (0, self.until),
-                self.y0,
-                "DOP853",
-                rtol=1e-13,
-                atol=1e-13,
+                lambda t, y: self.on_arrays(y, p, np), (0, self.until), self.y0, "DOP853", rtol=1e-13, atol=1e-13
             ).y[:, -1]
 
         return np.array([tight(p) for p in self.checked(self.samples(rows))])
@@ -251,12 +231,7 @@ class Sweep:
 
 
 SEIQR = Sweep(
-    "seiqr",
-    seiqr,
-    {"S": 150, "E": 10, "I": 5, "Q": 0, "R": 0},
-    {"h": (0.002, 0.02), "alpha": (0, 0.4)},
-    365,
-    32_768,
+    "seiqr", seiqr, {"S": 150, "E": 10, "I": 5, "Q": 0, "R": 0}, {"h": (0.002, 0.02), "alpha": (0, 0.4)}, 365, 32_768
 )
 BISTABLE = Sweep(
     "sirs-treatment", sirs, {"S": 2000, "I": 60, "R": 0}, {"alpha": (2e-4, 1e-3), "mu": (0.6, 1)}, 100, 32_768

@@ -52,9 +52,7 @@ class Derivation:
 
     def __init__(self, dynamics: Dynamics, endemic: list[np.ndarray], indices: Mapping[str, Any]) -> None:
         self.dynamics, self.endemic, self.indices = dynamics, endemic, indices
-        self.probe = dynamics.start + dynamics.size * np.random.default_rng(0).uniform(
-            0.05, 0.3, len(dynamics.start)
-        )
+        self.probe = dynamics.start + dynamics.size * np.random.default_rng(0).uniform(0.05, 0.3, len(dynamics.start))
         self.linearised = dynamics.linearise(self.probe)
         self.whole_jacobian = dynamics.whole_jacobian(self.probe)
         self.laws = dynamics.laws(), dynamics.laws(~dynamics.infected)
@@ -109,9 +107,7 @@ class Derivation:
     def no_infection(self) -> dict[sp.Symbol, sp.Expr]:
         if not self.dynamics.infected.any():
             raise NoClosedForm("the model names no infected compartments")
-        return dict.fromkeys(
-            itertools.compress(self.free(self.scope.state), self.dynamics.infected), sp.S.Zero
-        )
+        return dict.fromkeys(itertools.compress(self.free(self.scope.state), self.dynamics.infected), sp.S.Zero)
 
     @functools.cached_property
     def disease_free(self) -> dict[sp.Symbol, sp.Expr]:
@@ -120,16 +116,11 @@ class Derivation:
             raise NoClosedForm("there is no disease-free equilibrium")
         symbols = self.free(self.scope.state)
         unknowns = [symbol for symbol in symbols if symbol not in self.no_infection]
-        self.conservation(
-            self.laws[0], self.free(self.odes.values()), self.dynamics.start
-        )  # names them first
+        self.conservation(self.laws[0], self.free(self.odes.values()), self.dynamics.start)  # names them first
         system = PolynomialSystem([*odes, *self.conservation(self.laws[1], odes, self.rest)], unknowns)
         expected = dict(zip(symbols, self.rest, strict=True))
         for chain in system.chains():
-            if (
-                len(chain.links) == len(unknowns)
-                and (solved := self.solve(system, chain, expected)) is not None
-            ):
+            if len(chain.links) == len(unknowns) and (solved := self.solve(system, chain, expected)) is not None:
                 return {symbol: (self.no_infection | solved)[symbol] for symbol in symbols}
         raise NoClosedForm("no solution in square roots matches the numerical state")
 
@@ -139,9 +130,7 @@ class Derivation:
         for index, polynomial in reversed(chain.links):
             symbol = system.ring.symbols[index]
             roots = _radicals(polynomial.as_expr().xreplace(solved), symbol)
-            matching = [
-                r for r in roots if agrees(value_at(r, self.numbers), expected[symbol], self.dynamics.size)
-            ]
+            matching = [r for r in roots if agrees(value_at(r, self.numbers), expected[symbol], self.dynamics.size)]
             if not matching:
                 return None
             solved[symbol] = tidy(matching[0])
@@ -179,14 +168,9 @@ class Derivation:
         restore = {dummy: formula for formula, dummy in aliases.items()}
         rows = [i for i in range(F.rows) if any(F.row(i))]
         matrix = (F * V.inv(method="LU")).extract(rows, rows).applyfunc(tidy) if rows else sp.zeros(1)
-        radii = [
-            self.radius(matrix.extract(block, block), restore)
-            for block in matrix.strongly_connected_components()
-        ]
+        radii = [self.radius(matrix.extract(block, block), restore) for block in matrix.strongly_connected_components()]
         radii = list(dict.fromkeys(radius for radius in radii if radius != 0)) or [sp.S.Zero]
-        return confirm(
-            sp.Max(*radii, evaluate=False) if len(radii) > 1 else radii[0], self.numbers, self.dynamics.r0
-        )
+        return confirm(sp.Max(*radii, evaluate=False) if len(radii) > 1 else radii[0], self.numbers, self.dynamics.r0)
 
     def radius(self, block: sp.Matrix, restore: dict[sp.Expr, sp.Expr]) -> sp.Expr:
         if block.rows == 1:
@@ -208,16 +192,12 @@ class Derivation:
         r0 = max(strains, key=lambda formula: value_at(formula, self.numbers).real)
         indices = {}
         for name, expected in self.indices.items():
-            if any(name in formula.names for _, formula in self.dynamics.structure.initial) and r0.has(
-                *self.totals
-            ):
+            if any(name in formula.names for _, formula in self.dynamics.structure.initial) and r0.has(*self.totals):
                 continue  # it also acts through a conserved total, which the formula holds fixed
             for symbol, value in zip(np.ravel(self.scope[name]), np.ravel(expected), strict=True):
                 if r0.has(symbol):
-                    index = symbol * _log_derivative(r0, symbol)
-                    indices[symbol] = confirm(
-                        min(tidy(index), index, key=sp.count_ops), self.numbers, value, 1.0
-                    )
+                    index = sp.factor_terms(symbol * _log_derivative(r0, symbol))
+                    indices[symbol] = confirm(min(tidy(index), index, key=sp.count_ops), self.numbers, value, 1.0)
         return indices
 
     @functools.cached_property
@@ -226,9 +206,7 @@ class Derivation:
         structure, unknowns = self.dynamics.structure, self.free(self.scope.state)
         infected = list(self.no_infection)
         read = [
-            s
-            for s in infected
-            if any(term.diff(s).xreplace(self.no_infection) != 0 for term in self.new_infections)
+            s for s in infected if any(term.diff(s).xreplace(self.no_infection) != 0 for term in self.new_infections)
         ]
         unknown, odes = (read or infected)[0], self.free(self.odes.values())
         if structure.groups and len(unknowns) > 8:
@@ -237,9 +215,7 @@ class Derivation:
             [*odes, *self.conservation(self.laws[0], odes, self.dynamics.start)], unknowns, unknown
         )
         chains = [
-            c
-            for c in system.chains([unknown])
-            if len(c.links) == len(unknowns) and c.links[-1][0] == system.last
+            c for c in system.chains([unknown]) if len(c.links) == len(unknowns) and c.links[-1][0] == system.last
         ]
         chains = [
             c
@@ -265,9 +241,7 @@ class Derivation:
         known = dict(self.numbers)
         for index, polynomial in reversed(chain.links):
             symbol = system.ring.symbols[index]
-            roots = np.roots(
-                np.nan_to_num(value_at(sp.Poly(polynomial.as_expr(), symbol).all_coeffs(), known))
-            )
+            roots = np.roots(np.nan_to_num(value_at(sp.Poly(polynomial.as_expr(), symbol).all_coeffs(), known)))
             known[symbol] = roots[np.argmin(np.abs(roots))] if roots.size else complex("nan")
         size = max(np.abs(value_at(list(sp.Add.make_args(ode)), known)).max() for ode in odes)
         confirm(odes, known, np.zeros(len(odes)), 1e3 * size)
@@ -298,11 +272,7 @@ def merge_fractions(entry: sp.Expr) -> sp.Expr:
     """Join the two halves of each quotient rule: h*S/(1 + a*I)^2, not h*S/(1 + a*I) - a*h*S*I/(1 + a*I)^2."""
     groups: dict[frozenset[sp.Expr], list[sp.Expr]] = {}
     for term in sp.Add.make_args(entry):
-        bases = frozenset(
-            f.base for f in sp.Mul.make_args(term) if f.is_Pow and f.exp.is_negative and f.base.is_Add
-        )
+        bases = frozenset(f.base for f in sp.Mul.make_args(term) if f.is_Pow and f.exp.is_negative and f.base.is_Add)
         groups.setdefault(bases, []).append(term)
     sums = {bases: sp.Add(*terms) for bases, terms in groups.items()}
-    return sp.Add(
-        *(min(total, tidy(total), key=sp.count_ops) if bases else total for bases, total in sums.items())
-    )
+    return sp.Add(*(min(total, tidy(total), key=sp.count_ops) if bases else total for bases, total in sums.items()))

@@ -65,11 +65,7 @@ class PolynomialSystem:
         return has_constant and self._has_one_sign(polynomial)
 
     def _split(
-        self,
-        equations: Sequence[PolyElement],
-        nonzero: frozenset[PolyElement],
-        links: tuple,
-        unknown: int | None,
+        self, equations: Sequence[PolyElement], nonzero: frozenset[PolyElement], links: tuple, unknown: int | None
     ) -> Iterator[Chain]:
         """Reduce the equations to irreducible ones, with a branch for each factor."""
         options = {p: [f for f in self.factors(p) if f not in nonzero] for p in equations if p}
@@ -105,12 +101,7 @@ class PolynomialSystem:
         def cost(pair: tuple[PolyElement, int]) -> tuple[int, ...]:
             lead, elsewhere = leading(*pair), sum(index == pair[1] for _, index in pairs) - 1
             is_risky = not nonzero.issuperset(self.factors(lead))
-            return (
-                pair[1] == self.last,
-                pair[0].degree(pair[1]),
-                is_risky,
-                len(pair[0]) * len(lead) * elsewhere,
-            )
+            return (pair[1] == self.last, pair[0].degree(pair[1]), is_risky, len(pair[0]) * len(lead) * elsewhere)
 
         pivot, index = min(pairs, key=cost)
         lead, degree = leading(pivot, index), pivot.degree(index)

@@ -27,14 +27,10 @@ class Conditions(NamedTuple):
 
 
 @Kernel
-def _numerical(
-    model: Model, x: Vector, adjoint: Vector, controls: Mapping[str, Any], *, control: Control
-) -> Any:
+def _numerical(model: Model, x: Vector, adjoint: Vector, controls: Mapping[str, Any], *, control: Control) -> Any:
     def hamiltonian(x: Vector, controls: Mapping[str, Any]) -> Any:
         scope = scope_at(assign(model, controls), x)
-        return scope.evaluate(control.cost.added_up()) + adjoint @ flatten(
-            model._structure, scope.derivative()
-        )
+        return scope.evaluate(control.cost.added_up()) + adjoint @ flatten(model._structure, scope.derivative())
 
     return jax.value_and_grad(hamiltonian, (0, 1))(x, controls)
 
@@ -44,8 +40,7 @@ def probe(model: Model, control: Control) -> Any:
     rng, start = np.random.default_rng(0), np.asarray(start_vector(model, np))
     x, adjoint = start + (start.max() or 1) * rng.uniform(0.05, 0.3, len(start)), rng.normal(size=len(start))
     controls = {
-        name: np.full(model.parameters[name].shape, low + 0.37 * (high - low))
-        for name, low, high in control.bounds
+        name: np.full(model.parameters[name].shape, low + 0.37 * (high - low)) for name, low, high in control.bounds
     }
     return x, adjoint, controls, jax.device_get(_numerical(model, x, adjoint, controls, control=control))
 
@@ -79,19 +74,14 @@ def conditions(model: Model, control: Control, probed: Any) -> Conditions:
 
     names = [(symbol, low, high) for name, low, high in control.bounds for symbol in np.ravel(scope[name])]
     settings, expected = (
-        list(itertools.chain(*(np.ravel(d[name]) for name, _, _ in control.bounds)))
-        for d in (controls, by_control)
+        list(itertools.chain(*(np.ravel(d[name]) for name, _, _ in control.bounds))) for d in (controls, by_control)
     )
     numbers = scope.numbers_of | {sp.Symbol("t"): 0.0} if "t" not in structure.names else scope.numbers_of
-    numbers |= dict(
-        zip([*scope.state, *adjoints, *(u for u, _, _ in names)], [*x, *adjoint, *settings], strict=True)
-    )
+    numbers |= dict(zip([*scope.state, *adjoints, *(u for u, _, _ in names)], [*x, *adjoint, *settings], strict=True))
     confirm(sp.Add(*terms), numbers, value)
     rates = confirm([-slope(symbol) for symbol in scope.state], numbers, -by_state)
     slopes = dict(
-        zip(
-            (u for u, _, _ in names), confirm([slope(u) for u, _, _ in names], numbers, expected), strict=True
-        )
+        zip((u for u, _, _ in names), confirm([slope(u) for u, _, _ in names], numbers, expected), strict=True)
     )
     stationary = {}
     for u, gradient in slopes.items():

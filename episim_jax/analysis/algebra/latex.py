@@ -8,13 +8,48 @@ from typing import Any
 import sympy as sp
 from sympy.printing.latex import LatexPrinter
 
-_GREEK = ["alpha", "beta", "gamma", "delta", "epsilon", "varepsilon", "zeta", "eta", "theta", "iota", "kappa", "lambda", "mu", "nu", "xi", "pi", "rho", "sigma", "tau", "upsilon", "phi", "varphi", "chi", "psi", "omega", "Gamma", "Delta", "Theta", "Lambda", "Xi", "Pi", "Sigma", "Upsilon", "Phi", "Psi", "Omega"]
+_GREEK = [
+    "alpha",
+    "beta",
+    "gamma",
+    "delta",
+    "epsilon",
+    "varepsilon",
+    "zeta",
+    "eta",
+    "theta",
+    "iota",
+    "kappa",
+    "lambda",
+    "mu",
+    "nu",
+    "xi",
+    "pi",
+    "rho",
+    "sigma",
+    "tau",
+    "upsilon",
+    "phi",
+    "varphi",
+    "chi",
+    "psi",
+    "omega",
+    "Gamma",
+    "Delta",
+    "Theta",
+    "Lambda",
+    "Xi",
+    "Pi",
+    "Sigma",
+    "Upsilon",
+    "Phi",
+    "Psi",
+    "Omega",
+]
 
 
 def _word(word: str) -> str:
-    if len(word) == 1 and (
-        letter := re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (\w+)", unicodedata.name(word, ""))
-    ):
+    if len(word) == 1 and (letter := re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (\w+)", unicodedata.name(word, ""))):
         spelt = letter[2].lower().replace("lamda", "lambda")
         word = spelt if letter[1] == "SMALL" else spelt.capitalize()
     if word in _GREEK:
@@ -61,26 +96,18 @@ class _Printer(LatexPrinter):
         flipped = []
         for factor in factors:  # (1 - u), not -(u - 1)
             is_mixed = factor.is_Add and any(term.could_extract_minus_sign() for term in factor.args)
-            if is_mixed and (
-                factor.as_coeff_Add()[0] < 0 or (coefficient < 0 and not factor.as_coeff_Add()[0])
-            ):
+            if is_mixed and (factor.as_coeff_Add()[0] < 0 or (coefficient < 0 and not factor.as_coeff_Add()[0])):
                 coefficient, factor = -coefficient, -factor
             flipped.append(factor)
 
         def place(factor: sp.Expr) -> tuple[int, bool, str]:
-            return (
-                max((self.rank.get(s, 0) for s in factor.free_symbols), default=0),
-                factor.is_Add,
-                str(factor),
-            )
+            return (max((self.rank.get(s, 0) for s in factor.free_symbols), default=0), factor.is_Add, str(factor))
 
         def product(parts: list[sp.Expr], number: int) -> str:
             if len(parts) == 1 and number == 1 and is_fraction:
                 return self._print(parts[0])
             written = [
-                f"\\left({self._print(p)}\\right)"
-                if p.is_Add or isinstance(p, sp.Piecewise)
-                else self._print(p)
+                f"\\left({self._print(p)}\\right)" if p.is_Add or isinstance(p, sp.Piecewise) else self._print(p)
                 for p in sorted(parts, key=place)
             ]
             return " ".join([str(number)] * (number != 1 or not parts) + written)
@@ -93,11 +120,7 @@ class _Printer(LatexPrinter):
 
 
 def aligned(rows: Iterable[tuple[str, str]]) -> str:
-    return (
-        "\\begin{aligned}\n"
-        + " \\\\\n".join(f"{left} &= {right}" for left, right in rows)
-        + "\n\\end{aligned}"
-    )
+    return "\\begin{aligned}\n" + " \\\\\n".join(f"{left} &= {right}" for left, right in rows) + "\n\\end{aligned}"
 
 
 def rate_of(name: str) -> str:

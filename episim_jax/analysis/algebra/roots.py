@@ -23,9 +23,7 @@ class Roots(NamedTuple):
     are_families_infected: list[bool]
 
 
-def exact_roots(
-    model: Model, free: np.ndarray, infected: np.ndarray, laws: np.ndarray, start: np.ndarray
-) -> Roots:
+def exact_roots(model: Model, free: np.ndarray, infected: np.ndarray, laws: np.ndarray, start: np.ndarray) -> Roots:
     """The equilibria of the `free` entries that share the totals `laws @ start`."""
     scope = SymbolicScope(model, numbers=True)
     unknowns, odes = (list(itertools.compress(items, free)) for items in (scope.state, scope.odes()))
@@ -50,15 +48,11 @@ def exact_roots(
 
 def _solutions(system: PolynomialSystem, chain: Chain, known: dict[int, Any]) -> Iterator[np.ndarray]:
     if not chain.links:
-        if all(_value(p, known) for p in system.denominators) and not any(
-            _value(p, known) for p in system.numerators
-        ):
+        if all(_value(p, known) for p in system.denominators) and not any(_value(p, known) for p in system.numerators):
             yield np.array([float(known[index]) for index in system.unknowns])
         return
     index, polynomial = chain.links[-1]
-    coefficients = [
-        _value(polynomial.coeff_wrt(index, k), known) for k in range(polynomial.degree(index), -1, -1)
-    ]
+    coefficients = [_value(polynomial.coeff_wrt(index, k), known) for k in range(polynomial.degree(index), -1, -1)]
     # Where the leading coefficient vanishes, another chain has the solutions.
     for root in _non_negative_roots(coefficients) if coefficients[0] else ():
         yield from _solutions(system, Chain(chain.links[:-1]), known | {index: root})

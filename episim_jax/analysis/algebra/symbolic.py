@@ -74,8 +74,7 @@ class SymbolicScope(Scope):
         structure = self.structure
         self.t = sp.Symbol("t") if model._frozen_at is None else rational(model._frozen_at)
         self.values = {
-            name: self.constant(name, self.numeric[name])
-            for name in structure.parameters + structure.schedules
+            name: self.constant(name, self.numeric[name]) for name in structure.parameters + structure.schedules
         }
         self.values |= {name: self.symbols(name, structure.shape) for name in structure.compartments}
         self.values |= {name: sp.Symbol(name) for name in opaque}
@@ -83,9 +82,7 @@ class SymbolicScope(Scope):
 
     def symbols(self, name: str, shape: tuple[int, ...]) -> Any:
         return (
-            np.array([sp.Symbol(f"{name}[{group}]") for group in self.structure.groups])
-            if shape
-            else sp.Symbol(name)
+            np.array([sp.Symbol(f"{name}[{group}]") for group in self.structure.groups]) if shape else sp.Symbol(name)
         )
 
     def constant(self, name: str, value: np.ndarray) -> Any:
@@ -120,13 +117,8 @@ class SymbolicScope(Scope):
         return self[name] @ moves, self[name] * moves.sum(axis=1)
 
     def flat(self, state: Mapping[str, Any]) -> list[sp.Expr]:
-        entries = [
-            sp.S.Zero + entry for name in self.structure.compartments for entry in np.ravel(state[name])
-        ]
-        return [
-            entry.xreplace({number: rational(number) for number in entry.atoms(sp.Float)})
-            for entry in entries
-        ]
+        entries = [sp.S.Zero + entry for name in self.structure.compartments for entry in np.ravel(state[name])]
+        return [entry.xreplace({number: rational(number) for number in entry.atoms(sp.Float)}) for entry in entries]
 
     def odes(self) -> list[sp.Expr]:
         return self.flat(self.derivative())

@@ -18,9 +18,7 @@ def equations(model: Model) -> str:
     structure = model._structure
     named = [] if structure.groups else [name for name, _ in structure.definitions]
     scope = SymbolicScope(model, numbers=False, opaque=named)
-    rows = [
-        (rate_of(latex(x)), latex(ode, scope.state)) for x, ode in zip(scope.state, scope.odes(), strict=True)
-    ]
+    rows = [(rate_of(latex(x)), latex(ode, scope.state)) for x, ode in zip(scope.state, scope.odes(), strict=True)]
     used = structure.reach(flow.name for flow in structure.flows)
     rows += [
         (latex(scope[name]), latex(scope.evaluate(structure.formulas[name]), scope.state))
@@ -53,16 +51,12 @@ def writers(derivation: Derivation) -> dict[str, Callable[[Any], str]]:
 
     def polynomial(poly: sp.Poly) -> str:
         x, degree = tex(poly.gen), poly.degree()
-        taken = {
-            str(symbol).replace("_", "")[:1] for symbol in poly.free_symbols if str(symbol)[-1].isdigit()
-        }
+        taken = {str(symbol).replace("_", "")[:1] for symbol in poly.free_symbols if str(symbol)[-1].isdigit()}
         letter = next((c for c in "ABCKM" if c not in taken), "A")
         powers = ["", f" {x}", *(f" {{{x}}}^{{{k}}}" for k in range(2, degree + 1))]
         terms = " + ".join(f"{letter}_{{{k}}}{powers[k]}" for k in range(degree, -1, -1))
         coefficients = [_compact(poly.nth(k)) for k in range(degree, 0, -1)] + [through_r0(poly.nth(0))]
-        rows = [
-            (f"{letter}_{{{degree - k}}}", tex(coefficient)) for k, coefficient in enumerate(coefficients)
-        ]
+        rows = [(f"{letter}_{{{degree - k}}}", tex(coefficient)) for k, coefficient in enumerate(coefficients)]
         return aligned([("0", terms), *rows, *totals(poly.as_expr())])
 
     return {
@@ -72,9 +66,7 @@ def writers(derivation: Derivation) -> dict[str, Callable[[Any], str]]:
         "F": lambda matrix: f"F = {tex(matrix)}",
         "V": lambda matrix: f"V = {tex(matrix)}",
         "r0": lambda r0: aligned([("R_{0}", tex(r0)), *totals(r0)]) if totals(r0) else f"R_{{0}} = {tex(r0)}",
-        "sensitivity": lambda indices: aligned(
-            (f"\\Upsilon_{{{tex(p)}}}", tex(index)) for p, index in indices.items()
-        ),
+        "sensitivity": lambda indices: aligned((f"\\Upsilon_{{{tex(p)}}}", tex(index)) for p, index in indices.items()),
         "endemic_polynomial": polynomial,
     }
 
@@ -100,31 +92,20 @@ def pontryagin(model: Model, found: Conditions) -> dict[str, str]:
         optimal, partial = f"{{{tex(u)}}}^{{*}}", f"\\frac{{\\partial H}}{{\\partial {tex(u)}}}"
         if u in found.stationary:
             rules.append(
-                (
-                    optimal,
-                    f"\\min\\left({high}, \\max\\left({low}, {tex(found.stationary[u])}\\right)\\right)",
-                )
+                (optimal, f"\\min\\left({high}, \\max\\left({low}, {tex(found.stationary[u])}\\right)\\right)")
             )
         else:
             cases = f"{low} & \\text{{if }} {partial} > 0 \\\\ {high} & \\text{{if }} {partial} < 0"
             inside = "\\text{in between}" if slope.has(u) else "\\text{singular}"
             rules += [
                 (partial, tex(slope)),
-                (
-                    optimal,
-                    f"\\begin{{cases}} {cases} \\\\ {inside} & \\text{{if }} {partial} = 0 \\end{{cases}}",
-                ),
+                (optimal, f"\\begin{{cases}} {cases} \\\\ {inside} & \\text{{if }} {partial} = 0 \\end{{cases}}"),
             ]
     rows = [(rate_of(tex(adjoint)), tex(rate)) for adjoint, rate in found.adjoints.items()]
     if any(found.terminal.values()):
         rows += [(f"{tex(adjoint)}(T)", tex(value)) for adjoint, value in found.terminal.items()]
     else:
-        rows.append(
-            (
-                f"{tex(next(iter(found.adjoints)))}(T)",
-                f"\\dots = {tex(next(reversed(found.adjoints)))}(T) = 0",
-            )
-        )
+        rows.append((f"{tex(next(iter(found.adjoints)))}(T)", f"\\dots = {tex(next(reversed(found.adjoints)))}(T) = 0"))
     cost = found.hamiltonian.xreplace(dict.fromkeys(found.adjoints, 0))
     products = "".join(
         f" \\\\\n&\\quad + {tex(a)} \\left({tex(found.hamiltonian.diff(a))}\\right)" for a in found.adjoints

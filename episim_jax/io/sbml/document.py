@@ -14,9 +14,7 @@ MAX_DEPTH = 250
 
 def open_document(text: str) -> Any:
     # The text is decoded already, so whatever encoding it declares no longer holds.
-    text = '<?xml version="1.0" encoding="UTF-8"?>' + re.sub(
-        r"^\s*<\?xml.*?\?>", "", text, count=1, flags=re.DOTALL
-    )
+    text = '<?xml version="1.0" encoding="UTF-8"?>' + re.sub(r"^\s*<\?xml.*?\?>", "", text, count=1, flags=re.DOTALL)
     _screen(text)
     document = sb.readSBMLFromString(text)
     if document.getLevel() == 1:
@@ -33,9 +31,7 @@ def open_document(text: str) -> Any:
         if error.getSeverity() >= sb.LIBSBML_SEV_ERROR and not re.search(
             "(?i)notes|annotation|xhtml|sbo|metaid", error.getShortMessage()
         ):
-            raise InputError(
-                f"not valid SBML, at line {error.getLine()}: {' '.join(error.getMessage().split())[:400]}"
-            )
+            raise InputError(f"not valid SBML, at line {error.getLine()}: {' '.join(error.getMessage().split())[:400]}")
     if document.getModel() is None:
         raise InputError("the document holds no SBML model")
     _refuse_features(document.getModel())
@@ -66,9 +62,7 @@ def _screen(text: str) -> None:
 def _refuse_features(model: Any) -> None:
     if any(rule.isAlgebraic() for rule in model.getListOfRules()):
         raise unsupported("an algebraic rule")
-    if model.isSetConversionFactor() or any(
-        species.isSetConversionFactor() for species in model.getListOfSpecies()
-    ):
+    if model.isSetConversionFactor() or any(species.isSetConversionFactor() for species in model.getListOfSpecies()):
         raise unsupported("a conversion factor")
     for reaction in model.getListOfReactions():
         if reaction.isSetFast() and reaction.getFast():

@@ -35,10 +35,7 @@ _CONSTANTS = _types(
     CONSTANT_E=math.e, CONSTANT_PI=math.pi, CONSTANT_TRUE=1, CONSTANT_FALSE=0, NAME_AVOGADRO=6.02214179e23
 )
 _CHAINS = _types(
-    PLUS=(" + ", SUM, 0),
-    TIMES=("*", PRODUCT, 1),
-    LOGICAL_AND=(" and ", LOGIC, 1),
-    LOGICAL_OR=(" or ", LOGIC, 0),
+    PLUS=(" + ", SUM, 0), TIMES=("*", PRODUCT, 1), LOGICAL_AND=(" and ", LOGIC, 1), LOGICAL_OR=(" or ", LOGIC, 0)
 )
 _RELATIONS = _types(
     RELATIONAL_LT="<",
@@ -79,11 +76,7 @@ class Translator(NamedTuple):
         if node.isNumber() or kind in _CONSTANTS:
             return number(_CONSTANTS.get(kind, node.getValue()))
         if kind in (sb.AST_NAME, sb.AST_NAME_TIME):
-            return (
-                self.time
-                if kind == sb.AST_NAME_TIME
-                else bound.get(node.getName()) or self.name(node.getName())
-            )
+            return self.time if kind == sb.AST_NAME_TIME else bound.get(node.getName()) or self.name(node.getName())
         children = [node.getChild(k) for k in range(node.getNumChildren())]
         definition = self.functions.get(node.getName()) if kind == sb.AST_FUNCTION else None
         # Before Level 3 Version 2, tools wrote rateOf and random draws as functions with an annotation.
@@ -98,15 +91,11 @@ class Translator(NamedTuple):
             raise unsupported("a delay")
         args = [self(child, bound) for child in children]
         if sum(len(arg.text) for arg in args) > MAX_LENGTH:
-            raise InputError(
-                f"a formula is longer than {MAX_LENGTH:,} characters once its functions are written out"
-            )
+            raise InputError(f"a formula is longer than {MAX_LENGTH:,} characters once its functions are written out")
         if definition:
             names = [definition.getArgument(k).getName() for k in range(definition.getNumArguments())]
             if len(names) != len(args):
-                raise InputError(
-                    f"the function '{node.getName()}' takes {len(names)} arguments, not {len(args)}"
-                )
+                raise InputError(f"the function '{node.getName()}' takes {len(names)} arguments, not {len(args)}")
             return self(definition.getBody(), dict(zip(names, args, strict=True)))
         try:
             return self.combine(node, args)
@@ -121,16 +110,12 @@ class Translator(NamedTuple):
                 return args[0] if args else number(empty)
             # A later quotient keeps its brackets, and `and` is kept apart from `or`.
             parts = [
-                arg.within(binding + (binding == LOGIC or (k > 0 and "/" in arg.text)))
-                for k, arg in enumerate(args)
+                arg.within(binding + (binding == LOGIC or (k > 0 and "/" in arg.text))) for k, arg in enumerate(args)
             ]
             return Text(symbol.join(parts), binding)
         if kind == sb.AST_MINUS:
             return Text(
-                f"{args[0].within(SUM)} - {args[1].within(PRODUCT)}"
-                if args[1:]
-                else f"-{args[0].within(PRODUCT)}",
-                SUM,
+                f"{args[0].within(SUM)} - {args[1].within(PRODUCT)}" if args[1:] else f"-{args[0].within(PRODUCT)}", SUM
             )
         if kind == sb.AST_DIVIDE:
             return Text(f"{args[0].within(PRODUCT)}/{args[1].within(POWER)}", PRODUCT)
@@ -138,8 +123,7 @@ class Translator(NamedTuple):
             return Text(f"{args[0].within(ATOM)}^{args[1].within(ATOM)}", POWER)
         if kind in _RELATIONS:
             pairs = [
-                f"{a.within(SUM)} {_RELATIONS[kind]} {b.within(SUM)}"
-                for a, b in zip(args, args[1:], strict=False)
+                f"{a.within(SUM)} {_RELATIONS[kind]} {b.within(SUM)}" for a, b in zip(args, args[1:], strict=False)
             ]
             return Text(" and ".join(pairs) or "1", RELATION if len(pairs) == 1 else LOGIC)
         if kind == sb.AST_FUNCTION_DELAY or (_CALLS.get(kind) in ("min", "max") and len(args) == 1):

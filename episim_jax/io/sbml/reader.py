@@ -39,10 +39,7 @@ class _Reader:
             for name, species in symbols.species.items()
             if (size := symbols.size_of(name))
             and not (
-                symbols.is_unit(size)
-                or species.getConstant()
-                or name in symbols.assigned
-                or name in symbols.integrated
+                symbols.is_unit(size) or species.getConstant() or name in symbols.assigned or name in symbols.integrated
             )
             and (symbols.changes(size) or not species.getBoundaryCondition())
         }
@@ -89,9 +86,7 @@ class _Reader:
         for node in map(annotation.getChild, range(annotation.getNumChildren())) if annotation else ():
             if node.getURI() == NAMESPACE:
                 lists = {
-                    key: node.getAttrValue(key).split()
-                    for key in ("infected", "new_infections")
-                    if node.hasAttr(key)
+                    key: node.getAttrValue(key).split() for key in ("infected", "new_infections") if node.hasAttr(key)
                 }
                 return lists | {"source": node.getAttrValue("source")}
         return {}
@@ -178,9 +173,7 @@ class _Reader:
         terms = []
         for name, node in self.symbols.integrated.items():
             if (size := self.symbols.size_of(name)) and size in self.symbols.event_set:
-                raise unsupported(
-                    f"an event that resizes the compartment of '{name}', which has a rate rule,"
-                )
+                raise unsupported(f"an event that resizes the compartment of '{name}', which has a rate rule,")
             with located(f"the rate rule for '{name}'"):
                 terms += [(sign, name, self.translate(term).text) for sign, term in signed_terms(node)]
         losses = [(name, rate) for sign, name, rate in terms if sign < 0]
@@ -195,11 +188,7 @@ class _Reader:
         """A rate rule does not say where an inflow comes from. One that reads only the infected is a transition."""
         if set(infected).isdisjoint(self.symbols.integrated):
             return {}
-        keys = {
-            "compartments": list(self.initial),
-            "parameters": self.parameters,
-            "definitions": self.definitions,
-        }
+        keys = {"compartments": list(self.initial), "parameters": self.parameters, "definitions": self.definitions}
         structure = Model(**keys, flows=self.flows, infected=infected)._structure
         uninfected = set(self.initial).difference(infected)
         chosen = [
@@ -306,18 +295,14 @@ class _Reader:
         if self.constant_of(event.getDelay(), "an event delay") != 0:
             raise unsupported("an event delay")
         values = {
-            a.getVariable(): self.translate(a.getMath())
-            for a in event.getListOfEventAssignments()
-            if a.isSetMath()
+            a.getVariable(): self.translate(a.getMath()) for a in event.getListOfEventAssignments() if a.isSetMath()
         }
         assignments = {}
         for name, value in values.items():
             size = self.symbols.size_of(name) if name in self.amounts else None
             if size in values:
                 raise unsupported("setting a concentration and its compartment's size at once")
-            assignments[self.amounts.get(name, name)] = (
-                f"{value.within(PRODUCT)}*{size}" if size else value.text
-            )
+            assignments[self.amounts.get(name, name)] = f"{value.within(PRODUCT)}*{size}" if size else value.text
         trigger = event.getTrigger()
         at_start = {"at_start": True} if event.getLevel() == 3 and not trigger.getInitialValue() else {}
         return {"when": self.translate(trigger.getMath()).within(LOGIC), "set": assignments, **at_start}

@@ -29,18 +29,14 @@ class Symbols:
         rules = [rule for rule in model.getListOfRules() if rule.isSetMath()]
         self.assigned = {rule.getVariable(): rule.getMath() for rule in rules if rule.isAssignment()}
         self.integrated = {rule.getVariable(): rule.getMath() for rule in rules if rule.isRate()}
-        self.initialised = {
-            a.getSymbol(): a.getMath() for a in model.getListOfInitialAssignments() if a.isSetMath()
-        }
+        self.initialised = {a.getSymbol(): a.getMath() for a in model.getListOfInitialAssignments() if a.isSetMath()}
         self.event_set = {
             a.getVariable() for event in model.getListOfEvents() for a in event.getListOfEventAssignments()
         }
         self.functions = by_id(model.getListOfFunctionDefinitions())
         self.taken = dict.fromkeys([*self.elements, *self.reactions])
         self.value = functools.cache(self._value)
-        for name in {*self.assigned, *self.integrated, *self.initialised, *self.event_set}.difference(
-            self.elements
-        ):
+        for name in {*self.assigned, *self.integrated, *self.initialised, *self.event_set}.difference(self.elements):
             raise InputError(f"a rule or an assignment sets '{name}', which is not declared")
 
     def fresh(self, wanted: str) -> str:
@@ -78,9 +74,7 @@ class Symbols:
             raise unsupported("rateOf in an initial assignment")
 
         # Names stay names until the tree is folded, so that an unused branch may be infinite.
-        text = Translator(self.functions, Text, refuse, lambda: Text("_undefined"), Text("0"))(
-            node, bound
-        ).text
+        text = Translator(self.functions, Text, refuse, lambda: Text("_undefined"), Text("0"))(node, bound).text
 
         def visit(node: Any, args: list[float]) -> float:
             if node.op == "name":
@@ -93,9 +87,7 @@ class Symbols:
         """The value that an id has in formulas at time 0."""
         if name in self.reactions:
             law = self.reactions[name].getKineticLaw()
-            return self.evaluate(
-                law.getMath(), {p.getId(): mathml.number(p.getValue()) for p in local_parameters(law)}
-            )
+            return self.evaluate(law.getMath(), {p.getId(): mathml.number(p.getValue()) for p in local_parameters(law)})
         if name not in self.elements:
             raise InputError(f"a formula uses '{name}', which is not declared")
         if name in self.assigned or name in self.initialised:
@@ -118,10 +110,7 @@ class Symbols:
 
 def participants(reaction: Any) -> list[tuple[int, Any]]:
     """Each reactant, with -1, and each product, with 1."""
-    return [
-        *((-1, ref) for ref in reaction.getListOfReactants()),
-        *((1, ref) for ref in reaction.getListOfProducts()),
-    ]
+    return [*((-1, ref) for ref in reaction.getListOfReactants()), *((1, ref) for ref in reaction.getListOfProducts())]
 
 
 def local_parameters(law: Any) -> list[Any]:

@@ -61,12 +61,8 @@ def _ast(xml: str) -> Any:
 def write_sbml(model: Model) -> str:
     require_text(model, "saving")
     structure = model._structure
-    if lost := [
-        name for name, part in (("[control]", structure.control), ("[noise]", structure.noise)) if part
-    ]:
-        warn(
-            f"SBML cannot carry {' or '.join(lost)}, which the file leaves out; save as TOML to keep everything"
-        )
+    if lost := [name for name, part in (("[control]", structure.control), ("[noise]", structure.noise)) if part]:
+        warn(f"SBML cannot carry {' or '.join(lost)}, which the file leaves out; save as TOML to keep everything")
     if structure.groups:
         warn("SBML has no strata, so each group's compartments are written as species of their own")
     return _Writer(model).write()
@@ -82,16 +78,12 @@ class _Writer:
         self.ids: dict[str, list[str]] = {}
         for name in self.structure.names:
             is_shared = (
-                name in model.parameters
-                and not model.parameters[name].ndim
-                and name not in self.structure.variables
+                name in model.parameters and not model.parameters[name].ndim and name not in self.structure.variables
             )
             if model.groups and not is_shared:
                 self.ids[name] = [self.fresh(f"{name}_{group}") for group in model.groups]
             else:
-                self.ids[name] = [name if name.isascii() and not model.groups else self.fresh(name)] * len(
-                    self.groups
-                )
+                self.ids[name] = [name if name.isascii() and not model.groups else self.fresh(name)] * len(self.groups)
         if renamed := [f"{name} as {ids[0]}" for name, ids in self.ids.items() if not name.isascii()]:
             warn(f"SBML ids are ASCII, so the file has {', '.join(renamed)}")
 
@@ -106,15 +98,10 @@ class _Writer:
 
         def visit(node: Node, args: list[list[_Math]]) -> list[_Math]:
             if node.op in ("mix", "sum"):
-                weights = (
-                    np.asarray(self.model._contacts) if node.op == "mix" else np.ones((len(self.groups),) * 2)
-                )
+                weights = np.asarray(self.model._contacts) if node.op == "mix" else np.ones((len(self.groups),) * 2)
                 return [
                     _Math(
-                        _apply(
-                            "plus",
-                            *(_apply("times", _cn(w), x.number) for w, x in zip(row, args[0], strict=True)),
-                        )
+                        _apply("plus", *(_apply("times", _cn(w), x.number) for w, x in zip(row, args[0], strict=True)))
                     )
                     for row in weights
                 ]
@@ -126,9 +113,7 @@ class _Writer:
         if node.op == "name" and node.value in self.ids:
             return _Math(f"<ci>{self.ids[node.value][group]}</ci>")
         if not args:
-            return _Math(
-                _cn(node.value) if node.op == "number" else _cn(math.pi) if node.value == "pi" else _TIME
-            )
+            return _Math(_cn(node.value) if node.op == "number" else _cn(math.pi) if node.value == "pi" else _TIME)
         if node.op == "where":
             return _Math(_piecewise([(args[1].number, args[0].truth)], args[2].number))
         operands = (arg.truth if node.op in ("and", "or", "not") else arg.number for arg in args)
@@ -216,9 +201,7 @@ class _Writer:
                 )
                 yield self.ids[flow.name][group], sources, targets, rate.number
         for i, j in self.structure.routes:
-            for source, target in (
-                (self.ids[name][i], self.ids[name][j]) for name in self.model.compartments
-            ):
+            for source, target in ((self.ids[name][i], self.ids[name][j]) for name in self.model.compartments):
                 rate = _apply("times", _cn(np.asarray(self.model._moves)[i, j]), f"<ci>{source}</ci>")
                 yield self.fresh(f"{source}_to_{target}"), [(source, 1)], [(target, 1)], rate
 

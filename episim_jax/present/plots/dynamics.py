@@ -20,11 +20,7 @@ def diagram(found: Bifurcation, ax: Axes, *, y: str | None = None, against: str 
     is_r0 = one_of("axis", against, ("parameter", "r0")) == "r0"
     # With strains, one compartment alone would hide the others' branches.
     several = len({name for flow in model._structure.infections for name in flow.gains}) > 1 and not y
-    names = (
-        model.infected
-        if several
-        else [one_of("compartment", y or style.main_infected(model), model.compartments)]
-    )
+    names = model.infected if several else [one_of("compartment", y or style.main_infected(model), model.compartments)]
 
     def height(state: dict[str, np.ndarray], axes: int = 0) -> np.ndarray:
         return np.sum([summed(state[name], axes) for name in names], axis=0)
@@ -40,11 +36,7 @@ def diagram(found: Bifurcation, ax: Axes, *, y: str | None = None, against: str 
                 if is_stable
                 else {"color": style.RED, "linestyle": "--", "label": "unstable"}
             )
-            ax.plot(
-                branch.r0 if is_r0 else branch.values,
-                np.where(shown, height(branch.states, 1), np.nan),
-                **look,
-            )  # type: ignore[arg-type]
+            ax.plot(branch.r0 if is_r0 else branch.values, np.where(shown, height(branch.states, 1), np.nan), **look)  # type: ignore[arg-type]
     for side in ("minimum", "maximum") if found.cycles and names[0] in found.cycles[0].minimum else ():
         places = [cycle.r0 if is_r0 else cycle.value for cycle in found.cycles]
         ax.plot(
@@ -87,9 +79,7 @@ def moments(result: MeanSquare, ax: Axes) -> None:
     if result._linearised is None:
         raise InputError("the mean-square test does not apply to this model, so there is nothing to plot")
     jacobian, slopes, rate = result._linearised
-    scales = np.linspace(
-        0, 1.3 * max(1, result.critical_scale if np.isfinite(result.critical_scale) else 1), 40
-    )
+    scales = np.linspace(0, 1.3 * max(1, result.critical_scale if np.isfinite(result.critical_scale) else 1), 40)
     ax.axhline(0, color=style.GREY, linewidth=0.8)
     ax.plot(scales, [second_moments(jacobian, scale * slopes, rate)[0] for scale in scales], color=style.BLUE)
     ax.plot(1, result.growth_rate, "o", color=style.RED, label="the model's noise")

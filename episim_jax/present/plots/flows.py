@@ -59,18 +59,10 @@ def flow_diagram(model: Model, ax: Axes) -> None:
         fill, edge = ("#fbe3d3", style.RED) if name in model.infected else ("#dcecf7", style.BLUE)
         box = {"boxstyle": "round,pad=0.55", "facecolor": fill, "edgecolor": edge, "linewidth": 1.3}
         boxes[name] = ax.text(
-            *place,
-            text(name),
-            ha="center",
-            va="center",
-            fontsize=13 if len(name) < 5 else 9,
-            bbox=box,
-            zorder=3,
+            *place, text(name), ha="center", va="center", fontsize=13 if len(name) < 5 else 9, bbox=box, zorder=3
         ).get_bbox_patch()
     infections = {
-        ends
-        for flow in model._structure.infections
-        for ends in itertools.product(flow.losses or [""], flow.gains)
+        ends for flow in model._structure.infections for ends in itertools.product(flow.losses or [""], flow.gains)
     }
     for (source, target), labels in edges.items():
         x, y = places[source or target]
@@ -78,9 +70,7 @@ def flow_diagram(model: Model, ax: Axes) -> None:
         span = round(end[0] - start[0]) if source and target else 0
         rise = 0.0 if span in (0, 1) else _rise(span) * (1 if span > 0 else -1)
         middle = ((start[0] + end[0]) / 2, y + 2 * rise)
-        colour = (
-            style.RED if (source, target) in infections else style.BLACK if source and target else style.GREY
-        )
+        colour = style.RED if (source, target) in infections else style.BLACK if source and target else style.GREY
         arrow = FancyArrowPatch(
             start,
             end,
@@ -123,6 +113,4 @@ class _Through(ConnectionStyle.Arc3):
         self.ax, self.control = ax, control
 
     def connect(self, posA: Any, posB: Any) -> Path:
-        return Path(
-            [posA, self.ax.transData.transform(self.control), posB], [Path.MOVETO, Path.CURVE3, Path.CURVE3]
-        )
+        return Path([posA, self.ax.transData.transform(self.control), posB], [Path.MOVETO, Path.CURVE3, Path.CURVE3])

@@ -12,7 +12,7 @@ from episim_jax.analysis.dynamics import Dynamics
 from episim_jax.analysis.equilibria import Equilibria
 from episim_jax.analysis.global_stability import GlobalStability
 from episim_jax.errors import InputError, SolverError, one_of
-from episim_jax.present.choices import horizon
+from episim_jax.present.choices import POINTS, horizon
 from episim_jax.present.plots import style
 from episim_jax.present.plots.style import legend, summed, text
 from episim_jax.solve.simulate import simulate
@@ -29,8 +29,7 @@ class _Plane:
         self.dynamics = dynamics = Dynamics(found.model)
         self.names = style.plane(found.model, x, y)
         self.axes = [
-            dynamics.labels.index(one_of("compartment that a rate reads", name, dynamics.labels))
-            for name in self.names
+            dynamics.labels.index(one_of("compartment that a rate reads", name, dynamics.labels)) for name in self.names
         ]
         self.others = np.setdiff1d(np.arange(len(dynamics.labels)), self.axes)
         self.base = dynamics.vector(found[-1].state) if len(found) else dynamics.start
@@ -48,9 +47,7 @@ class _Plane:
             field, jacobians = arguments.fields(dynamics, points)[0], arguments.jacobians(dynamics, points)
             weight = 1e4 * dynamics.rate
             gaps = np.hstack([field[:, self.others], weight * (points - dynamics.start) @ laws.T])
-            slopes = np.hstack(
-                [jacobians[:, self.others], np.broadcast_to(weight * laws, (len(points), *laws.shape))]
-            )
+            slopes = np.hstack([jacobians[:, self.others], np.broadcast_to(weight * laws, (len(points), *laws.shape))])
             points[:, self.others] -= (
                 np.linalg.pinv(np.nan_to_num(slopes[..., self.others])) @ np.nan_to_num(gaps)[..., None]
             )[..., 0]
@@ -79,21 +76,12 @@ def _mark_equilibria(ax: Axes, found: Equilibria, names: tuple[str, str]) -> Non
             )
 
 
-def _draw_path(
-    ax: Axes, x: np.ndarray, y: np.ndarray, colour: str, width: float, label: str | None = None
-) -> None:
+def _draw_path(ax: Axes, x: np.ndarray, y: np.ndarray, colour: str, width: float, label: str | None = None) -> None:
     ax.plot(x, y, color=colour, linestyle="-", linewidth=width, label=label)
     travelled = np.cumsum(np.hypot(np.diff(x) / np.ptp(ax.get_xlim()), np.diff(y) / np.ptp(ax.get_ylim())))
     k = int(np.searchsorted(travelled, min(0.12, travelled[-1] / 2)))
     if travelled[-1] > 0.02:
-        arrow = {
-            "arrowstyle": "-|>",
-            "color": colour,
-            "linewidth": 0,
-            "mutation_scale": 13,
-            "shrinkA": 0,
-            "shrinkB": 0,
-        }
+        arrow = {"arrowstyle": "-|>", "color": colour, "linewidth": 0, "mutation_scale": 13, "shrinkA": 0, "shrinkB": 0}
         ax.annotate("", (x[k + 1], y[k + 1]), (x[k], y[k]), arrowprops=arrow)
 
 
@@ -108,7 +96,7 @@ def portrait(
     until: float | None = None,
 ) -> None:
     plane, model = _Plane(found, x, y), found.model
-    times = np.linspace(0, until or 2 * horizon(model), 2001)
+    times = np.linspace(0, until or 2 * horizon(model), POINTS)
     own = simulate(model, times)
     for name, limits, set_limits in zip(plane.names, (xlim, ylim), (ax.set_xlim, ax.set_ylim), strict=True):
         # A disease-free state far beyond the action would squeeze all else into a corner.
@@ -118,22 +106,14 @@ def portrait(
     (left, right), (bottom, top) = ax.get_xlim(), ax.get_ylim()
 
     grid = np.meshgrid(
-        *(
-            low + (high - low) * np.linspace(1e-3, 1, 70) ** 1.3
-            for low, high in ((left, right), (bottom, top))
-        )
+        *(low + (high - low) * np.linspace(1e-3, 1, 70) ** 1.3 for low, high in ((left, right), (bottom, top)))
     )
     points = plane.states(*grid)
     field = np.where(plane.is_possible(points)[:, None], arguments.fields(plane.dynamics, points)[0], np.nan)
     for name, axis, colour in zip(plane.names, plane.axes, (style.ORANGE, style.GREEN), strict=True):
         if np.any(field[:, axis] < 0) and np.any(field[:, axis] > 0):
             ax.contour(
-                *grid,
-                field[:, axis].reshape(grid[0].shape),
-                levels=[0],
-                colors=colour,
-                linestyles="--",
-                linewidths=1.5,
+                *grid, field[:, axis].reshape(grid[0].shape), levels=[0], colors=colour, linestyles="--", linewidths=1.5
             )
             ax.plot([], [], color=colour, linestyle="--", label=text(f"d{name}/dt = 0"))
 
@@ -155,9 +135,7 @@ def portrait(
     starts = plane.states(left + (right - left) * shares[:, 0], bottom + (top - bottom) * shares[:, 1])
     for start in starts[plane.is_possible(starts)]:
         with contextlib.suppress(SolverError):
-            run = simulate(
-                model.with_initial(dict(zip(plane.dynamics.labels, start.clip(0), strict=True))), times
-            )
+            run = simulate(model.with_initial(dict(zip(plane.dynamics.labels, start.clip(0), strict=True))), times)
             _draw_path(ax, *(summed(run[name]) for name in plane.names), "#aaaaaa", 0.7)  # type: ignore[call-arg, arg-type]
     _draw_path(ax, *(summed(own[name]) for name in plane.names), style.BLUE, 1.5, "from the initial state")  # type: ignore[call-arg, arg-type]
     _mark_equilibria(ax, found, plane.names)
@@ -178,10 +156,7 @@ def basins(evidence: GlobalStability, ax: Axes, *, x: str | None = None, y: str 
     labels, targets, _ = fates(dynamics, found, points[is_possible].clip(1e-12 * dynamics.size))
     codes = np.full(len(points), np.nan)
     codes[is_possible] = labels
-    palette = [
-        "#dddddd",
-        *((style.SKY, style.ORANGE, style.GREEN, style.PURPLE) * len(targets))[: len(targets)],
-    ]
+    palette = ["#dddddd", *((style.SKY, style.ORANGE, style.GREEN, style.PURPLE) * len(targets))[: len(targets)]]
     ax.pcolormesh(
         *grid,
         codes.reshape(grid[0].shape),

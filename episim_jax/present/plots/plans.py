@@ -75,20 +75,10 @@ def frontier(found: Strategies, ax: Axes) -> None:
         [getattr(plan, key) for plan in found.plans.values()] for key in ("infections_averted", "effort")
     )
     is_efficient = np.array([not names or np.isfinite(icer) for names, icer in found.icer.items()])
-    ax.plot(
-        np.array(averted)[is_efficient],
-        np.array(effort)[is_efficient],
-        "o-",
-        color=style.BLUE,
-        label="efficient",
-    )
+    ax.plot(np.array(averted)[is_efficient], np.array(effort)[is_efficient], "o-", color=style.BLUE, label="efficient")
     if not is_efficient.all():
         ax.plot(
-            np.array(averted)[~is_efficient],
-            np.array(effort)[~is_efficient],
-            "x",
-            color=style.RED,
-            label="dominated",
+            np.array(averted)[~is_efficient], np.array(effort)[~is_efficient], "x", color=style.RED, label="dominated"
         )
     _label_points(ax, averted, effort, [" + ".join(names) or "none" for names in found.plans])
     ax.set(xlabel="infections averted", ylabel="effort")
@@ -106,9 +96,6 @@ def tradeoff(curve: Tradeoff, ax: Axes) -> None:
         ax,
         effort,
         harm,
-        [
-            cell({name: float(f"{np.mean(x[k]):.3g}") for name, x in curve.inputs.items()})
-            for k in range(len(effort))
-        ],
+        [cell({name: float(f"{np.mean(x[k]):.3g}") for name, x in curve.inputs.items()}) for k in range(len(effort))],
     )
     ax.set(xlabel="effort", ylabel="infections" if has_infections else "the rest of the cost")

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from episim_jax.batch.ensemble_result import Ensemble
 from episim_jax.errors import InputError, one_of
 from episim_jax.inference.estimate import Fit
+from episim_jax.present.choices import POINTS
 from episim_jax.present.plots import style
 from episim_jax.present.plots.style import as_names, legend, summed, text
 from episim_jax.solve.simulate import simulate
@@ -16,9 +17,7 @@ from episim_jax.solve.trajectory import Trajectory
 Names = str | Sequence[str] | None
 
 
-def time_course(
-    run: Trajectory, ax: Axes, *, names: Names = None, by_group: bool = False, log: bool = False
-) -> None:
+def time_course(run: Trajectory, ax: Axes, *, names: Names = None, by_group: bool = False, log: bool = False) -> None:
     styles = style.colours(run.model)
     for name in as_names(names, [style.main_infected(run.model)] if by_group else run.model.compartments):
         values = np.asarray(run[name])
@@ -38,7 +37,7 @@ def orbit(run: Trajectory, ax: Axes, *, x: str | None = None, y: str | None = No
 
 
 def _deterministic(runs: Ensemble) -> Trajectory:
-    return simulate(runs.model, np.linspace(runs.times[0], runs.times[-1], 401))
+    return simulate(runs.model, np.linspace(runs.times[0], runs.times[-1], POINTS))
 
 
 def _pick(runs: Ensemble, name: str | None, group: str | None) -> tuple[str, tuple[object, ...], str]:
@@ -85,9 +84,7 @@ def sample_paths(runs: Ensemble, ax: Axes, *, name: str | None = None, group: st
         alpha=max(0.2, len(paths) ** -0.3),
         label=["paths"] * len(paths),
     )
-    ax.plot(
-        exact.times, np.asarray(exact[name])[index], color=style.RED, linestyle="--", label="deterministic"
-    )
+    ax.plot(exact.times, np.asarray(exact[name])[index], color=style.RED, linestyle="--", label="deterministic")
     ax.set(xlabel="time", ylabel=label)
     ax.margins(x=0)
     legend(ax)
@@ -113,9 +110,7 @@ def cloud(runs: Ensemble, ax: Axes, *, x: str | None = None, y: str | None = Non
 
 def _histogram(ax: Axes, values: np.ndarray, label: str) -> None:
     values = values[np.isfinite(values)]
-    width = np.ceil(
-        (np.ptp(values) + 1) / 60
-    )  # bins of whole counts, or some would hold more values than others
+    width = np.ceil((np.ptp(values) + 1) / 60)  # bins of whole counts, or some would hold more values than others
     is_whole = np.all(values == np.round(values))
     bins = np.arange(values.min() - 0.5, values.max() + width, width).tolist() if is_whole else 60
     ax.hist(values, bins=bins, weights=np.full(len(values), 1 / len(values)), color=style.BLUE)

@@ -21,7 +21,7 @@ BLUE, RED, GREEN, ORANGE, PURPLE, SKY, BLACK = PALETTE = (
     "#56B4E9",
     "#222222",
 )
-GREY, COLOUR_MAP, SIZE = "#777777", "viridis", (6.4, 4.0)
+GREY, COLOUR_MAP, SIZE = "#777777", "viridis", (5.8, 3.9)
 DASHES = ("-", "--", ":", "-.")
 STYLE: dict[Any, Any] = {
     "axes.prop_cycle": cycler(linestyle=DASHES) * cycler(color=PALETTE),
@@ -32,6 +32,8 @@ STYLE: dict[Any, Any] = {
     "axes.axisbelow": True,
     "axes.formatter.limits": (-4, 6),
     "axes.formatter.useoffset": False,
+    "figure.subplot.left": 0.1,
+    "figure.subplot.right": 0.98,
     "font.size": 10,
     "legend.frameon": False,
     "legend.fontsize": 9,

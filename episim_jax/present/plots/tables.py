@@ -19,9 +19,7 @@ MOST_BARS = 25
 
 
 def _shown(table: Sweep, output: str | None) -> tuple[str, np.ndarray]:
-    output = one_of(
-        "output", output or next((name for name in table.outputs if name != "r0"), "r0"), table.outputs
-    )
+    output = one_of("output", output or next((name for name in table.outputs if name != "r0"), "r0"), table.outputs)
     return output, summed(table[output], table.ok.ndim)
 
 
@@ -37,13 +35,9 @@ def _r0(table: Sweep) -> np.ndarray | None:
 
 
 def _varied(table: Sweep, most: int) -> list[str]:
-    names = [name for name, values in table.inputs.items() if len(np.unique(values)) > 1] or list(
-        table.inputs
-    )[:1]
+    names = [name for name, values in table.inputs.items() if len(np.unique(values)) > 1] or list(table.inputs)[:1]
     if table.is_grid and len(names) > most:
-        raise InputError(
-            f"a plot shows up to {most} axes of a grid, not {len(names)}; slice to_xarray() first"
-        )
+        raise InputError(f"a plot shows up to {most} axes of a grid, not {len(names)}; slice to_xarray() first")
     return names
 
 
@@ -65,26 +59,18 @@ def swept(table: Sweep, ax: Axes, *, output: str | None = None) -> None:
             ax.set(xlim=(x.min(), x.max()), ylim=(y.min(), y.max()))
         else:
             x, y = (table[name][:20_000] for name in names[:2])
-            image = ax.scatter(
-                x, y, c=values[:20_000], s=6, cmap=style.COLOUR_MAP, linewidths=0, rasterized=True
-            )
+            image = ax.scatter(x, y, c=values[:20_000], s=6, cmap=style.COLOUR_MAP, linewidths=0, rasterized=True)
         if r0 is not None and np.any(r0 < 1) and np.any(r0 > 1):
-            _mark_threshold(
-                ax, x, y, _in_order(table, names, r0) if table.is_grid else r0[: len(x)], len(names)
-            )
+            _mark_threshold(ax, x, y, _in_order(table, names, r0) if table.is_grid else r0[: len(x)], len(names))
         ax.figure.colorbar(image, ax=ax, label=output_label(output))
-        ax.set(
-            ylabel=text(names[1]), yscale="log" if style.is_logarithmic(table.inputs[names[1]]) else "linear"
-        )
+        ax.set(ylabel=text(names[1]), yscale="log" if style.is_logarithmic(table.inputs[names[1]]) else "linear")
     ax.set(xlabel=text(names[0]), xscale="log" if style.is_logarithmic(table.inputs[names[0]]) else "linear")
     legend(ax)
 
 
 def _curve(ax: Axes, x: Any, values: Any, r0: Any) -> None:
     ax.plot(x, values, color=style.BLUE, marker="o" if len(x) < 15 else None)
-    for k in (
-        np.flatnonzero(((r0[:-1] < 1) != (r0[1:] < 1)) & np.isfinite(np.diff(r0))) if r0 is not None else ()
-    ):
+    for k in np.flatnonzero(((r0[:-1] < 1) != (r0[1:] < 1)) & np.isfinite(np.diff(r0))) if r0 is not None else ():
         crossing = x[k] + (x[k + 1] - x[k]) * (1 - r0[k]) / (r0[k + 1] - r0[k])
         ax.axvline(crossing, color=style.RED, linestyle="--", linewidth=1.3, label=f"{R0} = 1")
 
@@ -126,9 +112,7 @@ def surface(table: Sweep, ax: Any, *, output: str | None = None) -> None:
 
 
 def bars(indices: Sensitivity, ax: Axes) -> None:
-    ranked = [item for item in indices.ranked() if abs(item[1]) > 1e-12][:MOST_BARS] or indices.ranked()[
-        :MOST_BARS
-    ]
+    ranked = [item for item in indices.ranked() if abs(item[1]) > 1e-12][:MOST_BARS] or indices.ranked()[:MOST_BARS]
     values = [index for _, index in ranked]
     drawn = ax.barh(
         [text(name) for name, _ in ranked],
@@ -157,9 +141,7 @@ def global_bars(found: GlobalSensitivity, ax: Axes) -> None:
             color=(style.SKY, style.ORANGE)[k],
             label=kind.replace("_", " ").replace("prcc", "PRCC"),
         )
-        ax.hlines(
-            places, low, high, color=style.BLACK, linewidth=1.2, label=f"{found.confidence:.0%} interval"
-        )
+        ax.hlines(places, low, high, color=style.BLACK, linewidth=1.2, label=f"{found.confidence:.0%} interval")
     ax.set_yticks(range(len(names)), map(text, names))
     ax.axvline(0, color=style.BLACK, linewidth=0.8)
     ax.invert_yaxis()

@@ -1,0 +1,48 @@
+"""Settings shared by the tests and by the examples in docstrings."""
+
+import os
+import tempfile
+from pathlib import Path
+
+import jax
+import matplotlib
+import pytest
+from hypothesis import HealthCheck, settings
+
+import episim_jax as ep
+
+matplotlib.use("Agg")
+# Compilation is most of the suite's time, and many tests compile the same kernels.
+CACHE = os.environ.setdefault("EPISIM_CACHE_DIR", tempfile.mkdtemp(prefix="episim-tests-"))
+jax.config.update("jax_compilation_cache_dir", CACHE)
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck))
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _in_a_scratch_folder(doctest_namespace, monkeypatch, tmp_path):
+    doctest_namespace["ep"] = ep
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_kernels():
+    """Thousands of live executables would run into the limit on memory maps."""
+    yield
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_text().count("\n") > 30_000:
+        jax.clear_caches()
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows each time JAX lowers a kernel, whether or not the disk cache then has it."""
+    seen = []
+
+    def listen(event, duration, **_):
+        seen.extend([event] * event.endswith("jaxpr_to_mlir_module_duration"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)

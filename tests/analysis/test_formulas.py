@@ -1,0 +1,76 @@
+import pytest
+import sympy as sp
+
+import episim_jax as ep
+from episim_jax.analysis.algebra.derive import confirm
+from episim_jax.analysis.algebra.latex import latex, name_in_latex
+from episim_jax.analysis.algebra.time_limit import NoClosedForm
+from tests import zoo
+
+
+def written(text, *formulas):
+    """A formula typed here, in the symbols of the derived ones. `lam` is lambda."""
+    symbols = {str(symbol): symbol for formula in formulas for symbol in formula.free_symbols}
+    return eval(text, {"lam": symbols.get("lambda"), "sqrt": sp.sqrt, "Max": sp.Max} | symbols)
+
+
+@pytest.mark.parametrize(
+    ("name", "printed"),
+    [
+        ("sir-vaccination", "beta*lam/((lam + p*v)*(lam + alpha))"),
+        ("sir-newborn-vaccination", "beta*(1 - p)/(lam + alpha)"),
+        ("sirs-treatment", "a*alpha/(d1*(d1 + delta0 + m + r*mu))"),
+        ("sir-logistic", "theta*C*(r - epsilon)/(r*(epsilon + psi + lam + zeta))"),
+        ("seiqr", "h*c*g/((m + b1)*(m + c + b2)*(m + b3 + q + mu))"),
+    ],
+)
+def test_r0_is_the_papers(name, printed):
+    r0 = ep.formulas(ep.load(name), only=["r0"]).r0.subs(dict.fromkeys(sp.symbols("u1:4"), 0))
+    assert sp.cancel(r0 - written(printed, r0)) == 0
+
+
+def test_what_the_papers_get_wrong_is_right_here():
+    found = ep.formulas(ep.load("seiqr"), only=["disease_free", "adjoints", "controls"])
+    R = found.disease_free[sp.Symbol("R")].subs(sp.Symbol("u3"), 0)
+    assert sp.cancel(R - written("b1*g*p/(m*(m + p)*(m + b1))", R)) == 0
+    assert found.adjoints[sp.Symbol("lambda_R")] == 4 + sp.Symbol("m") * sp.Symbol("lambda_R")
+    u3 = found.controls[sp.Symbol("u3")]
+    assert sp.expand(u3 - written("(lambda_S - lambda_R)*S", u3)) == 0
+
+    model = ep.load("sirs-treatment").with_parameters(alpha=0.0005)
+    found = ep.formulas(model)
+    assert not found.missing
+    assert sp.cancel(found.jacobian[2, 1] - written("m + r*mu/(1 + b*mu*I)**2", found.jacobian)) == 0
+    numbers = {sp.Symbol(name): float(value) for name, value in model.parameters.items()}
+    assert sp.nroots(found.endemic_polynomial.as_expr().subs(numbers)) == pytest.approx([3.720396582, 478.7796034])
+    assert found.sensitivity[sp.Symbol("alpha")] == 1
+    assert r"\text{in between}" in found.latex["controls"]
+
+
+@pytest.mark.slow
+def test_vectors_strains_and_closed_populations():
+    r0 = ep.formulas(ep.load("host-vector"), only=["r0"]).r0
+    assert sp.cancel(r0**2 - written("a**2*b*c*Lambda/(N_0*gamma*mu**2)", r0)) == 0
+    r0 = ep.formulas(zoo.two_strains(), only=["r0"]).r0
+    assert r0 == written("Max(b1/(g1 + mu), b2/(g2 + mu))", r0)
+    assert "no isolated equilibrium" in ep.formulas(ep.load("sir")).missing["endemic_polynomial"]
+
+
+def test_no_closed_form_and_no_time_are_said():
+    found = ep.formulas(zoo.sir("beta*S*(1 - exp(-I/1000))"), only=["r0", "endemic_polynomial"])
+    assert found.r0 is not None
+    assert found.endemic_polynomial is None
+    assert "not rational" in repr(found)
+    assert "time limit" in ep.formulas(ep.load("seiqr"), only=["r0"], time_limit=1e-6).missing["r0"]
+
+
+def test_a_formula_that_disagrees_with_the_numbers_is_withheld():
+    x = sp.Symbol("x")
+    with pytest.raises(NoClosedForm):
+        confirm(x**2, {x: 3.0}, 9.00001)
+
+
+def test_latex():
+    assert [name_in_latex(n) for n in ("beta1", "S_h", "λ", "dose", "S[}$a]")] == [r"\beta_{1}", "S_{h}", r"\lambda", r"\mathrm{dose}", "S_{a}"]
+    a, u, S = sp.symbols("a u S")
+    assert latex(-(u - 1) * S * a / 2 - 3, [S]) == r"\frac{a \left(1 - u\right) S}{2} - 3"

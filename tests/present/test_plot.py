@@ -1,0 +1,100 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import matplotlib as mpl
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+import episim_jax as ep
+from episim_jax.present.plots.registry import KINDS
+from tests import zoo
+
+
+def axes():
+    return Figure().add_subplot()
+
+
+def labelled(ax, label):
+    return next(line for line in ax.lines if line.get_label() == label)
+
+
+@pytest.mark.parametrize(("extension", "signature"), [("png", b"\x89PNG"), ("svg", b"<?xml"), ("pdf", b"%PDF")])
+def test_a_trajectory_is_saved_and_no_setting_changes(extension, signature):
+    run, before = ep.simulate(ep.load("sir"), np.arange(77.0)), dict(mpl.rcParams)
+    ax = ep.plot(run, f"run.{extension}")
+    assert Path(f"run.{extension}").read_bytes().startswith(signature)
+    np.testing.assert_array_equal(labelled(ax, "I").get_ydata(), run["I"])
+    assert dict(mpl.rcParams) == before
+
+
+def test_sweeps_mark_the_threshold_even_without_r0_among_the_outputs():
+    ax = axes()
+    table = ep.sweep(ep.load("sir"), "peak(I)", grid={"beta": np.linspace(0.5, 0.02, 30)}, until=100)
+    assert ep.plot(table, ax=ax) is ax
+    assert labelled(ax, "$R_0$ = 1").get_xdata()[0] == pytest.approx(0.1)
+    table = ep.sweep(ep.load("sir"), "r0", grid={"beta": np.linspace(0.1, 0.5, 9), "gamma": np.linspace(0.2, 0.4, 20)})
+    x, y = ep.plot(table, ax=axes()).collections[-1].get_paths()[0].vertices.T
+    np.testing.assert_allclose(x, y, rtol=1e-3)
+
+
+def test_names_stay_text():
+    strata = {"age": {"groups": [r"$\bad{$", "<b>"], "contacts": [[8, 4], [2, 5]]}}
+    ax = ep.plot(ep.simulate(zoo.two_groups(strata=strata), [0, 1]), "run.svg", by_group=True)
+    assert [text.get_text() for text in ax.get_legend().texts] == [r"I, \$\bad{\$", "I, <b>"]
+
+
+def test_bad_requests():
+    run = ep.simulate(ep.load("sir"), [0, 1])
+    for options, message in (({"kind": "phse"}, "'phase'"), ({"nams": ["I"]}, "'names'"), ({"path": "run.jpg"}, ".png")):
+        with pytest.raises(ep.InputError, match=message):
+            ep.plot(run, **options)
+
+
+def every_result():
+    bistable, noisy = ep.load("sirs-treatment").with_parameters(alpha=0.0005), ep.load("sir-logistic")
+    sir, grid = ep.load("sir"), {"beta": np.linspace(0.02, 0.5, 30), "gamma": np.linspace(0.05, 0.3, 30)}
+    data = {"time": [10, 20, 30, 40], "ill": [65, 241, 287, 190]}
+    return [
+        ep.load("host-vector"),
+        ep.simulate(sir, np.arange(100.0)),
+        ep.next_generation(ep.load("host-vector")),
+        ep.sensitivity(sir),
+        ep.global_sensitivity(sir, "r0", {"beta": (0.1, 0.5), "gamma": (0.05, 0.2)}, samples=256),
+        ep.sweep(sir, "r0", grid=grid),
+        ep.equilibria(bistable),
+        ep.equilibria(bistable)[2],
+        ep.bifurcation(bistable, "alpha", (1e-4, 1.5e-3)),
+        ep.global_stability(bistable),
+        ep.mean_square_stability(noisy),
+        ep.ensemble(sir.with_initial(S=998, I=2), np.arange(120.0), keep=30),
+        ep.optimal_control(zoo.town(), intervals=50),
+        ep.compare_controls(zoo.town(), intervals=50),
+        ep.sweep_controls(zoo.town(), {"w": [500, 2000, 8000, 30000]}, intervals=50),
+        ep.fit(sir, data, observe={"ill": "I"}, estimate=["beta"]),
+    ]
+
+
+@pytest.mark.slow
+def test_every_result_draws_prints_and_converts():
+    results = every_result()
+    assert [type(result) for result in results] == list(KINDS)
+    for result in results:
+        for ax in ep.plot(result, "all.png", kind="all"):
+            assert ax.has_data()
+        assert "<p>" in result._repr_html_() or "<table>" in result._repr_html_()
+        if not isinstance(result, ep.Model):
+            ep.save(result, "result.json")
+            ep.save(result, "result.csv")
+            assert len(result.to_pandas())
+
+
+def test_importing_is_light_and_respects_the_users_precision():
+    program = (
+        "import os, sys; os.environ['JAX_ENABLE_X64'] = '0'; import episim_jax as ep;"
+        "assert not {'sympy', 'matplotlib', 'pandas', 'xarray'} & set(sys.modules);"
+        "r0 = ep.r0(ep.load('sir-logistic')); assert r0.dtype == 'float32' and abs(r0 - 115.3846) < 1e-3;"
+        "assert abs(ep.simulate(ep.load('sis'), [0, 200])['I'][-1] - 666.67) < 0.5"
+    )
+    subprocess.run([sys.executable, "-W", "error::UserWarning", "-c", program], check=True)

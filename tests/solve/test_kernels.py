@@ -1,0 +1,85 @@
+"""The tuned kernels lower for a GPU, and their CPU tuning changes no result."""
+
+import re
+
+import jax
+import numpy as np
+import pytest
+
+import episim_jax as ep
+from episim_jax.batch.sweep import _steady_rows
+from episim_jax.control import optimal
+from episim_jax.model.outputs import read_outputs
+from episim_jax.solve import gillespie, kernels, lanes, random, stepping
+from tests import zoo
+
+PATHS, KEY = np.arange(64, dtype=np.uint32), random.make_key(0)
+
+
+def sweep_kernel():
+    model = zoo.threshold_lockdown()
+    plan = lanes.Plan(read_outputs(model, ["peak(I)", "total(I)"]), 64)
+    limits = lanes.read_limits(100, 1e-6, 1e-9, np.inf, float)
+    return lanes.solve_rows, (model, {"gamma": np.ones(64)}, np.int32(64), limits), {"plan": plan}
+
+
+def steady_kernel():
+    model = ep.load("sis")
+    return _steady_rows, (model, {"beta": np.ones(64)}, None), {"outputs": read_outputs(model, ["r0", "endemic(I)"])}
+
+
+def stepping_kernel(method="sde"):
+    inputs = stepping.Inputs(np.linspace(0, 1, 11), np.array([0.0, 1.0]), KEY, {}, np.ones(()))
+    scheme = stepping.Scheme(method, "splitting", 64)
+    return stepping.step_paths, (zoo.sir(noise={"I": "0.1*I"}), inputs, PATHS, np.int32(64)), {"scheme": scheme}
+
+
+def jump_kernel():
+    inputs = gillespie.Inputs(np.array([0.0, 1.0]), KEY, np.ones(()), np.uint32(1000))
+    return gillespie.jump_paths, (zoo.lockdown(), inputs, PATHS, np.int32(64)), {"lanes": 64}
+
+
+def control_kernel():
+    solver = optimal.Solver(zoo.distancing(), 10, horizon=10, cost="u", bounds={"u": [0, 1]}, constraints=["I <= 0.1"])
+    batch = jax.tree.map(lambda x: np.asarray(x)[None], solver.numbers)
+    static = {"shape": solver.shape, "method": "gradient", "optimiser": None}
+    return optimal._optimise, (batch, solver.guesses(), solver.limits), static
+
+
+@pytest.mark.parametrize(
+    "case", [sweep_kernel, steady_kernel, stepping_kernel, lambda: stepping_kernel("tau-leap"), jump_kernel, control_kernel]
+)
+def test_kernels_lower_for_cuda_without_callbacks(case):
+    kernel, arguments, static = case()
+    text = kernel.nested.trace(*arguments, **static, fuse=None).lower(lowering_platforms=("cuda",)).as_text()
+    assert "stablehlo.while" in text
+    assert not re.search("callback|lapack|xla_cpu|infeed|outfeed", text)
+
+
+def test_no_cpu_tuning_is_asked_of_another_platform(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert not kernels.can_fuse(ep.load("sir"))
+    assert kernels._compiler_options.__wrapped__(True, True) == {}
+    assert ep.solve.rows.lane_layout(ep.load("sir"))[0] >= 2**14
+
+
+def test_a_fused_routine_survives_unused_constant_and_empty_arguments():
+    """Each of these once aborted the process."""
+
+    @kernels.HotKernel
+    def kernel(x, unused, *, fuse):
+        def routine(x, unused, constant, empty):
+            return jax.lax.fori_loop(0, 3, lambda _, x: x * constant + empty.sum(), x)
+
+        return kernels.as_one_kernel(routine, fuse)(x, unused, jax.numpy.array(2.0), jax.numpy.zeros(0))
+
+    assert kernel.outermost(True)(np.ones(4), np.ones(2), fuse=np.float32(1)).tolist() == [8] * 4
+
+
+def test_fusing_changes_no_result(monkeypatch):
+    def run():
+        return ep.sweep(ep.load("sir"), "final(S)", grid={"beta": np.linspace(0.1, 1, 50)}, until=100)["final(S)"]
+
+    fused = run()
+    monkeypatch.setenv("EPISIM_FUSE", "0")
+    np.testing.assert_allclose(run(), fused, rtol=1e-9)
