@@ -93,7 +93,7 @@ class Subsystem:
 
     def with_tallies(self, y: Vector, start: Vector) -> Vector:
         """The whole state. A tally takes what the conserved totals leave it, or is infinite if it grows."""
-        x, tallies = self.embed(y), mask(self.model._structure, self.model._structure.tallies)
+        x, tallies = self.embed(y), mask(self.model._structure, self.model._structure.tallies) & ~self.free
         if not tallies.any():
             return x
         among, size = self.free | tallies, population_size(start)

@@ -1,5 +1,6 @@
 """The disease-free state that the infection-free dynamics approach from the initial state."""
 
+import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -9,7 +10,8 @@ from jaxtyping import Array
 
 from episim_jax.analysis.anchor import Anchor, Subsystem, population_size
 from episim_jax.analysis.linear import invert
-from episim_jax.model.model import Model
+from episim_jax.model.model import Model, restructure
+from episim_jax.model.parser import parse
 from episim_jax.model.scope import initial_state
 from episim_jax.model.structure import Structure
 from episim_jax.model.system import Vector, flatten
@@ -56,14 +58,21 @@ def before_infection(model: Model) -> Vector:
     return flatten(model._structure, state)
 
 
+def infection_free(model: Model) -> Subsystem:
+    """The uninfected compartments with infection turned off, even any that is imported from outside."""
+    structure = model._structure
+    flows = (dataclasses.replace(f, rate=parse("0")) if f in structure.infections else f for f in structure.flows)
+    return Subsystem(restructure(model, flows=tuple(flows)), Subsystem.without(model, model.infected).free)
+
+
 @jax.jit
 def disease_free(model: Model) -> DiseaseFree:
     """Differentiable and batchable. Tallies are left at zero; `disease_free_state` fills them in."""
-    system, start = Subsystem.without(model, model.infected), before_infection(model)
+    system, start = infection_free(model), before_infection(model)
     if not system.free.any():
         return DiseaseFree(0 * start, jnp.array(True), jnp.array(False), jnp.array(0.0))
     anchor = system.anchor(start)
-    fixed = Subsystem(jax.lax.stop_gradient(model), system.free)
+    fixed = Subsystem(jax.lax.stop_gradient(system.model), system.free)
     y, is_settled = _follow(fixed, jax.lax.stop_gradient(anchor))
     has_collapsed = (y.max() < epsilon() ** 0.6 * anchor.start.max()) & (anchor.start.max() > 0)
     polished = system.polish(y, anchor)
@@ -78,7 +87,7 @@ def disease_free(model: Model) -> DiseaseFree:
 
 def with_tallies(model: Model, x: Vector) -> Vector:
     """A disease-free state with its tallies filled in."""
-    system = Subsystem.without(model, model.infected)
+    system = infection_free(model)
     return system.with_tallies(x[system.free], before_infection(model))
 
 

@@ -10,9 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from episim_jax.analysis import threshold as kernels
-from episim_jax.analysis.anchor import Subsystem
 from episim_jax.analysis.constant import constant_system, frozen, require_infected
-from episim_jax.analysis.disease_free import before_infection, disease_free, with_tallies
+from episim_jax.analysis.disease_free import before_infection, disease_free, infection_free, with_tallies
 from episim_jax.display import Block, Result, Table, cell
 from episim_jax.errors import InputError, SolverError, located, one_of, shorten, warn
 from episim_jax.model.model import Model, assign
@@ -101,7 +100,7 @@ _threshold_at = Kernel(kernels.threshold_at)
 @Kernel
 def checked_threshold(model: Model) -> tuple[kernels.Threshold, Any]:
     """The threshold, and what `_rest_notes` needs to judge the state that it used."""
-    rest, system = disease_free(model), Subsystem.without(model, model.infected)
+    rest, system = disease_free(model), infection_free(model)
     jacobian = jax.jacfwd(system.field)(rest.x[system.free]) if system.free.any() else jnp.zeros((0, 0))
     return kernels.threshold(model, rest), jax.lax.stop_gradient((jacobian, rest.conserved, rest.has_collapsed))
 
@@ -180,8 +179,9 @@ def critical_value(
     centre = float(present.flat[0])
 
     def excess(value: float) -> float:
-        varied = vary(model, {parameter: jnp.asarray(np.full(present.shape, value))})
-        return float(checked_threshold(constant_system(varied, at, "R0"))[0].r0) - 1
+        varied = vary(model, {parameter: np.full(present.shape, value)})
+        found = checked_threshold(constant_system(varied, at, "R0"))[0]
+        return np.nan if np.asarray(found.doubts)[1] else float(found.r0) - 1  # as with a coverage above 1
 
     if bounds is None:
         decades = np.concatenate([np.arange(-12, -2, 0.5), np.arange(-2, 2, 0.05), np.arange(2, 12.1, 0.5)])

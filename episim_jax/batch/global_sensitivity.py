@@ -132,8 +132,9 @@ def _sobol(values: np.ndarray, count: int, confidence: float, rng: np.random.Gen
 
     def estimate(rows: np.ndarray) -> np.ndarray:
         runs = blocks[..., rows]
-        result = sobol_indices(func={"f_A": runs[0], "f_B": runs[1], "f_AB": runs[2:]}, n=count)
-        return np.stack([np.atleast_1d(result.first_order), np.atleast_1d(result.total_order)])
+        # SciPy fails on a single input, so an idle one is added and then dropped.
+        result = sobol_indices(func={"f_A": runs[0], "f_B": runs[1], "f_AB": np.vstack([runs[2:], runs[:1]])}, n=count)
+        return np.stack([result.first_order, result.total_order])[:, :-1]
 
     resampled = np.array([estimate(rng.integers(count, size=count)) for _ in range(RESAMPLES)])
     ends = np.quantile(resampled, [(1 - confidence) / 2, (1 + confidence) / 2], axis=0).swapaxes(0, 1)

@@ -60,23 +60,28 @@ def fire(
     events = scope_of(state).structure.events
     if not events:
         return state, previous
-    seen = levels(scope_of(state))
-    current = seen if current is None else current
+    current = levels(scope_of(state)) if current is None else current
+    moving = watched(scope_of(state).structure)
 
-    def wave(carry: tuple[State, Levels, Levels, Levels], _: None) -> tuple[Any, None]:
-        state, previous, current, seen = carry
+    def wave(carry: tuple[State, Levels, Levels], _: None) -> tuple[Any, None]:
+        before, previous, current = carry
+        state = before
         for index, event in enumerate(events):
             scope, rises = scope_of(state), current[index] > previous[index]
             state = state | {
                 name: jnp.where(rises, scope.by_group(value), state[name]).astype(state[name].dtype)
                 for name, value in event.assignments
             }
-        now = levels(scope_of(state))
-        return (state, current, jnp.where(now == seen, current, now), now), None
+        if not moving:
+            return (state, current, current), None
+        # A condition is judged anew only if the events moved it, by more than the rounding at its crossing.
+        old, new = margins(scope_of(before)), margins(scope_of(state))
+        has_moved = dict(zip(moving, (new != old) & ((old * new <= 0) | (jnp.abs(new) > 1e3 * jnp.abs(old))), strict=True))
+        is_due = jnp.array([has_moved.get(index, False) for index in range(len(events))])
+        return (state, current, jnp.where(is_due, levels(scope_of(state)), current)), None
 
-    # A chain of events that set one another off is at most as long as there are conditions.
-    waves = 1 + sum(event.when is not None for event in events) * bool(watched(scope_of(state).structure))
-    (state, _, current, _), _ = jax.lax.scan(wave, (state, previous, current, seen), length=waves)
+    # A chain of events that set one another off is at most as long as there are watched conditions.
+    (state, _, current), _ = jax.lax.scan(wave, (state, previous, current), length=1 + len(moving))
     return state, current
 
 

@@ -57,7 +57,7 @@ def simulate(
         raise InputError('solver="rk4" needs a step `dt`, and the adaptive solvers take `max_step` instead')
     integrands = tuple(parse(flow.name) for flow in structure.flows)
     row_bytes = 8 * structure.width * (len(structure.variables) + len(integrands))
-    times = read_times(times, row_bytes)
+    times = jnp.asarray(read_times(times, row_bytes))
     step = next((positive_number(name, x) for name, x in (("dt", dt), ("max_step", max_step)) if x is not None), np.inf)
     steps = ode.Steps(*read_tolerances(rtol, atol, (1e-8, 1e-10), read_dtype()), step)
     method = ode.Method(
@@ -70,7 +70,7 @@ def simulate(
     return Trajectory(model, times, solution.rows, solution.status, method.solver)
 
 
-def read_times(times: Any, bytes_per_time: int = 8) -> jax.Array:
+def read_times(times: Any, bytes_per_time: int = 8) -> Any:
     if isinstance(times, range):
         check_fits_in_memory(f"{len(times):,} times", len(times) * bytes_per_time, "Save fewer times.")
     try:
@@ -89,7 +89,7 @@ def read_times(times: Any, bytes_per_time: int = 8) -> jax.Array:
         if (backward := np.flatnonzero(np.diff(known) < 0)).size:
             at = backward[0]
             raise InputError(f"times must be sorted, but times[{at + 1}] = {known[at + 1]:g} follows {known[at]:g}")
-    return array if is_traced(array) else jnp.asarray(known)  # type: ignore[return-value]
+    return array if is_traced(array) else known
 
 
 def solve_or_explain(

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from scipy.integrate import solve_ivp
+from scipy.integrate import odeint, solve_ivp
 
 import episim_jax as ep
 from episim_jax.analysis.cycles import cycle_around
@@ -44,12 +44,14 @@ def test_a_hopf_point_and_its_cycles():
 
     dynamics = Dynamics(near := model.with_parameters(delta=0.0289427622))
     orbit = cycle_around(dynamics, dynamics.vector(ep.equilibria(near)[-1].state))
-    assert [extreme["I"] for extreme in orbit.extremes(dynamics)] == pytest.approx([0.7857, 1.1474], abs=1e-4)
 
     def field(t, y):
         infection = 0.8 * y[0] * y[1] / (1 + 0.0289427622 * y[1])
         return [0.75 * y[0] - 0.008 * y[0] ** 2 - infection, infection - 0.35 * y[1] - 0.3 * y[1] / (1 + 0.1 * y[1])]
 
+    # The equilibrium repels so weakly that SciPy needs thousands of periods to settle on the cycle.
+    I = odeint(field, [0.8, 1.1474], np.r_[0, 40_000:40_020:0.005], tfirst=True, rtol=1e-10, atol=1e-12, mxstep=10**7)[1:, 1]
+    assert [extreme["I"] for extreme in orbit.extremes(dynamics)] == pytest.approx([I.min(), I.max()], abs=1e-4)
     start = orbit.points[0, :2]
     assert solve_ivp(field, (0, orbit.period), start, rtol=1e-10, atol=1e-12).y[:, -1] == pytest.approx(start, rel=1e-6)
 

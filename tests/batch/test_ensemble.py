@@ -74,7 +74,7 @@ def test_the_gradient_of_a_mean():
         return ep.ensemble(geometric().with_parameters(a=a), [0, 2], paths=500, dt=0.02).mean["X"][-1]
 
     value, slope = jax.jit(jax.value_and_grad(mean))(0.5)
-    assert slope == pytest.approx(2 * value, rel=1e-4)
+    assert slope == pytest.approx(2 * float(value), rel=1e-4)
 
 
 @pytest.mark.slow
@@ -129,7 +129,7 @@ def test_schedules_events_groups_and_moves_in_a_linear_model(method):
 
 
 def test_the_rule_at_zero():
-    runs = ep.ensemble(single({"birth": "-> X: 1", "death": "X ->: X"}), np.linspace(0, 10, 21), paths=500, method="langevin", keep=True)
+    runs = ep.ensemble(single({"birth": "-> X: 1", "death": "X ->: X"}), np.linspace(0, 10, 21), paths=500, method="langevin", solver="euler", keep=True)
     assert runs.paths["X"].min() == 0
     assert 0 < runs.hit_zero <= 500
     with pytest.warns(ep.EpisimWarning, match="held at zero"):

@@ -16,8 +16,8 @@ def test_a_grid_agrees_with_diffrax_and_the_closed_form():
     assert (table["peak(I)"][0, 1], table["peak_time(I)"][0, 1]) == (10, 0)
     for i, j in np.ndindex(3, 2):
         run = ep.simulate(model.with_parameters(beta=betas[i]).with_initial(I=starts[j]), [0, 200], rtol=1e-11, atol=1e-13)
-        assert table["final(S)"][i, j] == pytest.approx(run["S"][-1], rel=1e-7)
-        assert table["total(infection)"][i, j] == pytest.approx(run.total("infection")[-1], rel=1e-7)
+        assert table["final(S)"][i, j] == pytest.approx(float(run["S"][-1]), rel=1e-7)
+        assert table["total(infection)"][i, j] == pytest.approx(float(run.total("infection")[-1]), rel=1e-7)
     assert table.to_xarray()["peak(I)"].sel(beta=0.3, I=10) == table["peak(I)"][1, 1]
     assert table.to_pandas().iloc[3].tolist()[:3] == [0.3, 10, table["peak(I)"][1, 1]]
 

@@ -91,7 +91,7 @@ def test_coarse_intervals_do_not_make_a_fast_model_wrong():
         run = ep.simulate(piece, [0, 5], rtol=1e-11)
         cost, state = cost + run.total("recovery")[-1] / 0.1 + 50 * mu, {name: run[name][-1] for name in "SIR"}
     assert plan.converged
-    assert 17065.541 < plan.cost == pytest.approx(cost, rel=1e-8)
+    assert 17065.541 < plan.cost == pytest.approx(float(cost), rel=1e-8)
 
 
 def test_a_budget_gives_one_block():

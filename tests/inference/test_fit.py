@@ -27,7 +27,7 @@ def test_the_boarding_school(likelihood, beta, gamma):
     best = ep.fit(school(), SCHOOL, estimate=RATES, likelihood=likelihood, **OPTIONS)
     assert best.converged
     assert best.parameters == pytest.approx({"beta": beta, "gamma": gamma}, abs=2e-6)
-    assert best.r0_interval[0] < best.r0 == pytest.approx(best.model.parameters["beta"] / gamma, rel=1e-5)
+    assert best.r0_interval[0] < best.r0 == pytest.approx(float(best.model.parameters["beta"]) / gamma, rel=1e-5)
     if likelihood == "normal":
         assert np.sum((best.fitted["in_bed"] - IN_BED) ** 2) == pytest.approx(4121.9415, abs=2e-4)
     elif likelihood == "poisson":

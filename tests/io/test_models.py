@@ -79,7 +79,7 @@ def test_bad_files(content, message):
 
 def test_a_missing_model():
     with pytest.raises(ep.InputError, match="Did you mean 'seiqr'"):
-        ep.load("seqir")
+        ep.load("seiqrr")
     with pytest.raises(ep.InputError, match="cannot be read"):
         ep.load("absent.toml")
 

@@ -112,7 +112,7 @@ def event(trigger, variable, value, inner="", initial="true"):
 
 
 FEATURES = {
-    "growing compartment": {"rest": rule("rate", "V", "0.1 - 0.01*B")},
+    "growing compartment": {"rest": rule("rate", "V", "0.1 + 0.01*B")},
     "event on a concentration": {"rest": event("I > 30", "S", "S + B", f"<delay>{math('0')}</delay>")},
     "event on a size": {"rest": event("time > 5 && k == 9", "V", "3")},
     "event at the start": {"rest": event("time >= 0", "I", "7", initial="false")},

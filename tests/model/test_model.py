@@ -67,7 +67,7 @@ def test_a_flow_that_drains_an_empty_compartment_warns():
 def test_any_identifier_is_a_name():
     values = {"lambda": 1, "β": 2, "pi": 3, "E": 4, "exp": 5, "self": 6, "t": 7}
     flows = {"f": "-> N: lambda + β + pi + E + exp + self + t", "g": ("-> N", lambda lambda_: lambda_)}
-    model = ep.Model(compartments=["N"], parameters=values, flows=flows).with_parameters({"lambda": 11}, self=16)
+    model = ep.Model(compartments=["N"], parameters=values, flows=flows).with_parameters({"lambda": 11, "self": 16})
     assert ep.simulate(model, [0, 1])["N"][-1] == pytest.approx(59)
 
 
@@ -122,8 +122,8 @@ def test_gradients_reach_the_weights_of_a_network():
     ahead, behind = (ill(jax.tree.map(lambda x, v, h=h: x + h * v, model, direction)) for h in (1e-4, -1e-4))
     gradient = jax.grad(ill)(model)
     slope = sum(jnp.sum(g * v) for g, v in zip(jax.tree.leaves(gradient), jax.tree.leaves(direction), strict=True))
-    assert slope == pytest.approx((ahead - behind) / 2e-4, rel=1e-5)
-    assert jax.jvp(ill, (model,), (direction,))[1] == pytest.approx(slope, rel=1e-8)
+    assert slope == pytest.approx(float(ahead - behind) / 2e-4, rel=1e-5)
+    assert jax.jvp(ill, (model,), (direction,))[1] == pytest.approx(float(slope), rel=1e-8)
     assert np.any(gradient.functions["infection"].network.layers[0].weight)
 
 

@@ -154,7 +154,7 @@ def test_the_gradient_through_a_threshold():
     def left(trigger):
         return last(zoo.threshold_lockdown().with_parameters(trigger=trigger), 200, "S", rtol=1e-10)
 
-    assert jax.grad(left)(50.0) == pytest.approx((left(50.001) - left(49.999)) / 0.002, rel=1e-6)
+    assert jax.grad(left)(50.0) == pytest.approx(float(left(50.001) - left(49.999)) / 0.002, rel=1e-6)
 
 
 def test_two_groups_and_an_empty_one():

@@ -1,0 +1,41 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+PYTEST := $(BIN)/pytest -n 2 --dist loadfile
+
+.PHONY: demo test test-slow lint papers bench
+
+demo: $(VENV)/.base
+	mkdir -p out
+	$(BIN)/episim analyze seiqr
+	$(BIN)/episim sweep seiqr --grid h=0.001:0.02:400 --grid b1=0.005:0.15:250 \
+		--output r0 --output "endemic(I)" --plot out/threshold.png
+	$(BIN)/episim report seiqr --out out/report.html
+
+test: $(VENV)/.test
+	$(PYTEST)
+
+test-slow: $(VENV)/.test
+	$(PYTEST) -m slow
+
+lint: $(VENV)/.lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+papers: $(VENV)/.base
+	$(BIN)/python -m experiments.papers out/papers
+
+bench: $(VENV)/.bench
+	$(BIN)/python -m experiments.benchmarks
+
+$(VENV)/.base: pyproject.toml
+	@$(PYTHON) -c "import sys; sys.exit(sys.version_info < (3, 11) and 'Python 3.11 or later is needed; set PYTHON=')"
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.test $(VENV)/.lint $(VENV)/.bench: $(VENV)/.%: $(VENV)/.base
+	$(BIN)/pip install --quiet --prefer-binary --editable ".[$*]"
+	touch $@
