@@ -16,7 +16,9 @@ matplotlib.use("Agg")
 CACHE = os.environ.setdefault("EPISIM_CACHE_DIR", tempfile.mkdtemp(prefix="episim-tests-"))
 jax.config.update("jax_compilation_cache_dir", CACHE)
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
-settings.register_profile("seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck))
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
 settings.load_profile("seeded")
 
 

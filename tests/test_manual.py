@@ -16,7 +16,9 @@ from tests.outside import ROOT
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-@pytest.mark.parametrize("page", [pytest.param(p, marks=[pytest.mark.slow] * (p != PAGES[0]), id=p.name) for p in PAGES])
+@pytest.mark.parametrize(
+    "page", [pytest.param(p, marks=[pytest.mark.slow] * (p != PAGES[0]), id=p.name) for p in PAGES]
+)
 def test_examples(page):
     """A page's blocks run in order. A TOML block whose first line names a file is written to it."""
     namespace = {}

@@ -34,11 +34,11 @@ class Attractor(Result):
     maximum: dict[str, Any] | None = None
 
     def _blocks(self) -> Sequence[Block]:
-        if self.period is None:
+        if self.minimum is None or self.maximum is None:
             return [f"{self.share:.0%} of the starts approach the {self.kind} equilibrium {cell(self.state)}."]
         ranges = ", ".join(
             f"{n} from {np.sum(low):.4g} to {np.sum(self.maximum[n]):.4g}" for n, low in self.minimum.items()
-        )  # type: ignore[index, union-attr]
+        )
         return [f"{self.share:.0%} of the starts oscillate with period {self.period:.5g}, with {ranges}."]
 
 

@@ -109,7 +109,10 @@ class _Survey:
         if len(ahead) == 1 or ahead[-1] is not seed:
             behind, begins_well = tracer.follow(dataclasses.replace(seed, tangent=-seed.tangent))
         for last in [ahead[-1]] * (not ends_well) + [behind[-1]] * (not begins_well):
-            message = f"A branch could not be followed past {self.parameter} = {last.value:.6g}, so the diagram is incomplete."
+            message = (
+                f"A branch could not be followed past {self.parameter} = {last.value:.6g}, "
+                "so the diagram is incomplete."
+            )
             self.notes[message] = None
             warn(message)
         points = [dataclasses.replace(point, tangent=-point.tangent) for point in behind[:0:-1]] + ahead

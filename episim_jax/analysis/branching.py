@@ -47,7 +47,7 @@ def outbreak_probability(model: Model, *, at: float | None = None) -> float:
         here, there = np.eye(len(infected))[[start + i, start + j]]
         changes, rates = (np.vstack([changes, there - here]), np.vstack([rates, here * np.asarray(model._moves)[i, j]]))
     changes, rates = changes[:, infected], rates[:, infected]
-    channel, parent = np.nonzero((rates != 0) & changes.any(axis=1)[:, None])
+    channel, parent = np.nonzero((rates != 0) & changes.any(axis=1, keepdims=True))
     offspring = changes[channel] + np.eye(len(counts))[parent]
     if (rates[channel, parent] < 0).any() or (offspring < 0).any():
         raise InputError(

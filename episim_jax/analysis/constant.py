@@ -1,5 +1,7 @@
 """R0, equilibria and all that follows need a system that does not change in time."""
 
+from typing import Any
+
 import jax.numpy as jnp
 
 from episim_jax.errors import InputError, located
@@ -14,7 +16,7 @@ def changes_in_time(model: Model) -> bool:
     return model._frozen_at is None and (structure.varies_in_time or bool(structure.events))
 
 
-def constant_system(model: Model, at: float | None, purpose: str) -> Model:
+def constant_system(model: Model, at: Any, purpose: str) -> Model:
     """The model with its rates frozen as they are at time `at`, and without its events."""
     structure = require_model(model)._structure
     if not changes_in_time(model):

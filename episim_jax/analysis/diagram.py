@@ -25,7 +25,8 @@ class Branch(Result):
 
     def _blocks(self) -> Sequence[Block]:
         return [
-            f"{self.kind.capitalize()} branch of {len(self.values)} points, from {self.values.min():g} to {self.values.max():g}."
+            f"{self.kind.capitalize()} branch of {len(self.values)} points, "
+            f"from {self.values.min():g} to {self.values.max():g}."
         ]
 
 
@@ -91,7 +92,8 @@ class Bifurcation(Result):
         found = [f"Two stable equilibria coexist for {name} from {a:.7g} to {b:.7g}." for a, b in self.bistable]
         if self.elimination_r0 is not None and self.elimination_r0 < 1 - 1e-9:
             found.append(
-                f"R0 < 1 is not enough: to eliminate the disease through {name}, R0 must fall below {self.elimination_r0:.4g}."
+                f"R0 < 1 is not enough: to eliminate the disease through {name}, "
+                f"R0 must fall below {self.elimination_r0:.4g}."
             )
         if self.cycles:
             values, periods = ([getattr(cycle, key) for cycle in self.cycles] for key in ("value", "period"))

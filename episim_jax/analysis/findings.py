@@ -25,7 +25,8 @@ def long_run(found: Equilibria) -> tuple[list[str], list[str]]:
     if settled and r0 < 1:
         warnings.insert(
             0,
-            f"The disease can persist although R0 < 1: a stable endemic equilibrium ({_prevalence(dynamics, settled[-1])}) "
+            "The disease can persist although R0 < 1: "
+            f"a stable endemic equilibrium ({_prevalence(dynamics, settled[-1])}) "
             "coexists with the stable disease-free one. A small outbreak dies out and a large one does not.",
         )
     elif len(stable) > 1:
@@ -34,7 +35,8 @@ def long_run(found: Equilibria) -> tuple[list[str], list[str]]:
         subject = "The disease persists, and" if dynamics.infected.any() else "The model"
         swing = " through damped oscillations" if settled[0].eigenvalues[:1].imag.any() else ""
         statements.append(
-            f"{subject} has a stable equilibrium at {_prevalence(dynamics, settled[0])}, approached{swing or ' steadily'}."
+            f"{subject} has a stable equilibrium at {_prevalence(dynamics, settled[0])}, "
+            f"approached{swing or ' steadily'}."
         )
     elif endemic and r0 < 1:
         statements.append("Endemic equilibria exist although R0 < 1, but none is stable. A small outbreak dies out.")
@@ -42,7 +44,8 @@ def long_run(found: Equilibria) -> tuple[list[str], list[str]]:
         statements.append("No endemic equilibrium is stable.")
     elif not endemic and r0 < 1:
         statements.append(
-            f"The disease dies out: {'there is no endemic equilibrium' if found.complete else 'no endemic equilibrium was found'}."
+            "The disease dies out: "
+            f"{'there is no endemic equilibrium' if found.complete else 'no endemic equilibrium was found'}."
         )
     elif not endemic and r0 > 1 and dynamics.continuum:
         statements.append("An outbreak grows and then burns out, because the susceptibles are not replenished.")

@@ -15,6 +15,7 @@ from episim_jax.display import Block, Result, Table
 from episim_jax.errors import EpisimError, InputError, one_of, positive_number
 from episim_jax.model.declaration import require_text
 from episim_jax.model.model import Model, require_model
+from episim_jax.model.structure import Control
 from episim_jax.model.values import read_list
 
 STEADY = ("odes", "disease_free", "F", "V", "r0", "sensitivity", "jacobian", "endemic_polynomial")
@@ -116,8 +117,8 @@ def formulas(
         formula = getattr(derivation, key)
         return {key: (formula, write_up.writers(derivation)[key](formula))}
 
-    def optimal(probed: Any) -> dict[str, tuple[Any, str]]:
-        result = hamiltonian.conditions(model, control, probed)  # type: ignore[arg-type]
+    def optimal(control: Control, probed: Any) -> dict[str, tuple[Any, str]]:
+        result = hamiltonian.conditions(model, control, probed)
         rules = {u: result.stationary.get(u, sp.Eq(slope, 0, evaluate=False)) for u, slope in result.slopes.items()}
         formulas, texts = (result.hamiltonian, result.adjoints, rules), write_up.pontryagin(model, result)
         return {key: (formula, texts[key]) for key, formula in zip(OPTIMAL, formulas, strict=True) if key in wanted}
@@ -135,7 +136,7 @@ def formulas(
         totals = {symbol: total for symbol, (total, _) in derivation.totals.items()}
     if keys := [key for key in OPTIMAL if key in wanted]:
         if control:
-            attempt(keys, functools.partial(optimal, hamiltonian.probe(model, control)), 1.0)
+            attempt(keys, functools.partial(optimal, control, hamiltonian.probe(model, control)), 1.0)
         else:
             missing.update(dict.fromkeys(keys, "the model has no [control]"))
     return Formulas(latex, missing, totals, **found)

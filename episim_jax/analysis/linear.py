@@ -4,6 +4,8 @@
 at once can deadlock it (seen with jaxlib 0.10 on two cores). These also fuse into a single kernel.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -50,7 +52,7 @@ def left_null_projector(matrix: Float[Array, "n m"], tolerance: float) -> Matrix
     fixed = jax.lax.stop_gradient(matrix)
     n, m = fixed.shape
 
-    def deflate(carry: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
+    def deflate(carry: Any, _: None) -> tuple[Any, None]:
         projector, remainder, mixture, right_inverse = carry  # remainder = fixed @ mixture
         pivot = jnp.argmax(jnp.sum(remainder**2, axis=0))
         direction = projector @ remainder[:, pivot]

@@ -24,7 +24,7 @@ class _Iterate(NamedTuple):
     log_y: Vector
     occupied: Bool[Array, " n"]
     damping: Array
-    count: Array
+    iteration: Array
     is_done: Array
 
 
@@ -87,10 +87,10 @@ def log_newton(
         damping = current.damping * jnp.where(is_refused, 7.0, jnp.where(excess > 1, 1.0, 0.25))
         occupied &= log_y > jnp.log(0.01 * epsilon() * size)
         is_lost = ~jnp.isfinite(log_y).all() | (False if needed is None else ~jnp.any(needed & occupied))
-        return _Iterate(log_y, occupied, damping, current.count + 1, is_done | is_lost)
+        return _Iterate(log_y, occupied, damping, current.iteration + 1, is_done | is_lost)
 
     start = _Iterate(jnp.log(guess), occupied, jnp.asarray(damping, guess.dtype), jnp.array(0), ~jnp.any(occupied))
-    last = jax.lax.while_loop(lambda it: ~it.is_done & (it.count < MAX_ITERATIONS), iterate, start)
+    last = jax.lax.while_loop(lambda it: ~it.is_done & (it.iteration < MAX_ITERATIONS), iterate, start)
     y = jnp.where(last.occupied, jnp.exp(last.log_y), 0.0)
     # How much a small shake moves the flows tells the scale of one, like logistic growth, that nets out.
     (inflow, outflow), shaken = jax.jvp(system.turnover, (y,), (y * jnp.cos(jnp.arange(y.size, dtype=y.dtype)),))

@@ -111,7 +111,8 @@ def mean_square_stability(model: Model, *, at: float | None = None) -> MeanSquar
             )
         elif np.any(np.abs(sizes) > 1e-12 * (np.abs(slopes) @ y)):
             notes.append(
-                f"The noise does not vanish at the {equilibrium.kind} equilibrium ({cell(equilibrium.state)}), so paths "
+                f"The noise does not vanish at the {equilibrium.kind} equilibrium "
+                f"({cell(equilibrium.state)}), so paths "
                 "fluctuate around it and mean-square stability does not apply there."
             )
         else:
@@ -120,7 +121,11 @@ def mean_square_stability(model: Model, *, at: float | None = None) -> MeanSquar
             notes += ["Directions along which the equilibrium can move freely are left out."] * has_neutral
             intensities = {label: float(slopes[i, i]) for i, label in enumerate(dynamics.labels) if slopes[i].any()}
             limits = _diagonal_limits(jacobian, slopes, dynamics.labels)
-            holds = limits and all(intensities.get(label, 0) ** 2 < limit for label, limit in limits.items())
+            holds = (
+                None
+                if limits is None
+                else all(intensities.get(label, 0) ** 2 < limit for label, limit in limits.items())
+            )
             is_stable = bool(growth < -1e-12 * dynamics.rate)
             return MeanSquare(
                 is_stable,
@@ -133,7 +138,7 @@ def mean_square_stability(model: Model, *, at: float | None = None) -> MeanSquar
                 holds,
                 tuple(notes),
                 (jacobian, slopes, dynamics.rate),
-            )  # type: ignore[arg-type]
+            )
     warn("the noise does not vanish smoothly at any equilibrium, so mean-square stability does not apply")
     return MeanSquare(None, np.nan, np.nan, None, None, {}, None, None, tuple(notes) or ("No equilibrium was found.",))
 

@@ -23,7 +23,7 @@ class Region:
         self.dynamics, self.members = dynamics, [members for members in masks if members.any()]
         self.totals = [max(y[m].sum() for y in (*equilibria, dynamics.start)) or dynamics.size for m in self.members]
         self.low = np.zeros(len(dynamics.start))
-        self.high = sum(total * members for total, members in zip(self.totals, self.members, strict=True))
+        self.high = np.array(self.totals) @ np.array(self.members)
         self.is_boxed = np.zeros(len(self.low), dtype=bool)
         for name, ends in (box or {}).items():
             with located(f"region: {name}"):
@@ -40,7 +40,7 @@ class Region:
             if not self.is_boxed[members].any():
                 relation = "=" if self.is_conserved(members) else "<="
                 parts.append(f"{' + '.join(dict.fromkeys(names[members]))} {relation} {cell(total)}")
-        boxed = sum((members for members in self.members if self.is_boxed[members].any()), np.zeros(len(names))) > 0
+        boxed = np.array([self.is_boxed[members].any() for members in self.members]) @ np.array(self.members)
         parts += [f"{cell(self.low[i])} <= {names[i]} <= {cell(self.high[i])}" for i in np.flatnonzero(boxed)]
         return ", ".join(dict.fromkeys(parts))
 

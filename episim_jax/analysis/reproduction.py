@@ -120,7 +120,7 @@ def _examine(model: Model, at: float | None, state: GivenState) -> tuple[Model, 
     doubts = [text for text, holds in zip(kernels.DOUBTS, np.asarray(found.doubts), strict=True) if holds]
     if not model._structure.infections:
         doubts.append("no flow counts as a new infection, so R0 is 0; name them under `new_infections`")
-    remarks = []
+    remarks: list[str] = []
     if evidence is not None and not is_traced(evidence):
         more, remarks = _rest_notes(model, *map(np.asarray, evidence))
         doubts += more

@@ -127,7 +127,9 @@ def _differentiate(
 
     present = model.parameters | model.initial
     numbers = {name: present[name] for name in names}
-    derivatives, (value, failure) = jax.jacfwd(measure, has_aux=True)(numbers) if names else ({}, measure({})[1])
+    if not names:
+        return *measure({})[1], {}, {}
+    derivatives, (value, failure) = jax.jacfwd(measure, has_aux=True)(numbers)
     return value, failure, derivatives, {name: derivatives[name] * numbers[name] / value for name in names}
 
 

@@ -80,7 +80,7 @@ def ensemble(
     check_start(model, grid)
     method = method or ("sde" if structure.noise else "gillespie")
     simulator = prepare(model, grid, method, solver, dt, seed, whole_number("max_jumps", max_jumps), at, dtype)
-    about = {
+    about: dict[str, Any] = {
         "model": model,
         "times": grid,
         "method": method,
@@ -117,7 +117,8 @@ def ensemble(
     result = Ensemble(**about, **total.fields())
     if result.failed:
         warn(
-            f"{result.failed:,} of {count:,} paths blew up and are left out, which biases the summaries; use a smaller dt"
+            f"{result.failed:,} of {count:,} paths blew up and are left out, which biases the summaries; "
+            "use a smaller dt"
         )
     if result.hit_zero and method == "sde":
         warn(f"{result.hit_zero:,} of {count:,} paths would have gone below zero, and were held at zero")

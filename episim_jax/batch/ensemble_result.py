@@ -54,12 +54,12 @@ class Ensemble(Result):
         """The Monte Carlo error of the mean."""
         return {name: std / self.count**0.5 for name, std in self.std.items()}
 
-    def quantile(self, q: float) -> dict[str, Any]:
+    def quantile(self, q: float | Sequence[float]) -> dict[str, Any]:
         """The value that a share q of the paths lie below, at each time."""
         if not np.all((np.asarray(q) >= 0) & (np.asarray(q) <= 1)):
             raise InputError(f"a quantile is between 0 and 1, not {q}")
         if is_traced(self._points):
-            values: Any = jnp.quantile(self._points, q, axis=-1)
+            values: Any = jnp.quantile(self._points, jnp.asarray(q), axis=-1)
         else:  # a sketch's points sit at the middles of equal shares
             values = np.quantile(self._points, q, axis=-1, method="hazen" if self.quantile_error else "linear")
         return dict(zip(self.model.compartments, values.swapaxes(0, np.ndim(q)), strict=True))

@@ -52,7 +52,10 @@ class GlobalSensitivity(Result):
             ]
             for name in self.table.inputs
         ]
-        heading = f"Global sensitivity of {self.output}, from {self.table.ok.size:,} runs, with {self.confidence:.0%} intervals."
+        heading = (
+            f"Global sensitivity of {self.output}, from {self.table.ok.size:,} runs, "
+            f"with {self.confidence:.0%} intervals."
+        )
         return [heading, Table(["input", *header], rows)]
 
 

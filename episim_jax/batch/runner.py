@@ -48,14 +48,14 @@ def run_chunks(
     if executor is not None and not hasattr(executor, "submit"):
         raise InputError(f"executor must be a Dask Client or a concurrent.futures executor, not {shorten(executor)}")
     workers = local_threads() if threads is None else whole_number("threads", threads)
-    options = {}
+    options: dict[str, Any] = {}
     if hasattr(executor, "nthreads"):  # Dask would otherwise hash each task to name it
         workers, options = max(sum(executor.nthreads().values()), workers), {"pure": False}
     elif executor is not None:
         workers = getattr(executor, "_max_workers", workers)
     pending: collections.deque[Any] = collections.deque()
     with ExitStack() as stack:
-        pool = stack.enter_context(ThreadPoolExecutor(workers)) if executor is None else executor
+        pool: Any = stack.enter_context(ThreadPoolExecutor(workers)) if executor is None else executor
         futures = (pool.submit(_execute, task, turn, dtype, **options) for turn, task in enumerate(tasks))
         try:
             pending.extend(itertools.islice(futures, 3 * workers))

@@ -117,7 +117,8 @@ def prepare(
         usual, longest = STEP_SIZES[solver]
         if dt and min(dt, np.diff(times).max(initial=0)) * rate > longest:
             raise InputError(
-                f"dt={dt:g} is too large for this model, whose fastest rate is {rate:.3g}; use about {usual / rate:.2g}, or leave dt out"
+                f"dt={dt:g} is too large for this model, whose fastest rate is {rate:.3g}; "
+                f"use about {usual / rate:.2g}, or leave dt out"
             )
         if dt and not is_diffusion and dt * rate > 0.25:
             warn(f"dt={dt:g} is a large step for this model, whose fastest rate is {rate:.3g}, so the leaps are biased")
@@ -130,7 +131,7 @@ def prepare(
         )
     ends = stepping.step_ends(times, dt)
     settled = {text: x.astype(dtype) if is_traced(x) else np.asarray(x, dtype) for text, x in settled.items()}
-    inputs = stepping.Inputs(ends.astype(dtype), times.astype(dtype), key, settled, np.ones((), dtype))  # type: ignore[arg-type]
+    inputs = stepping.Inputs(ends.astype(dtype), times.astype(dtype), key, settled, np.ones((), dtype))
     simulator = Simulator(ready, method, solver, dt, inputs)
     if is_diffusion and is_given and reference is not None and not is_traced(model):
         _warn_of_bias(simulator, reference, times, dtype)
@@ -153,7 +154,8 @@ def _warn_of_bias(simulator: Simulator, reference: Trajectory, times: np.ndarray
         size = np.abs(np.asarray(reference._rows)[:, index]).max() + 1e-6 * np.abs(exact).max() + 1e-300
         if not (error := np.abs(path.saved[name][0] - exact[:, index]).max() / size) < 0.03:
             warn(
-                f"dt={simulator.dt:g} is too large for the {simulator.solver} solver: even without noise, {name} is off by {error:.1%}"
+                f"dt={simulator.dt:g} is too large for the {simulator.solver} solver: even without noise, "
+                f"{name} is off by {error:.1%}"
             )
             return
 
@@ -185,7 +187,8 @@ def _noise_centres(model: Model, solver: str, at: Any) -> dict[str, Any]:
         others = structure.reach(formula.names).intersection(dict(structure.noise)) - {name}
         if others or formula.calls("mix", "sum"):
             warn(
-                f"[noise] {name} depends on other noisy states, so without Lévy areas Milstein has strong order 1/2, not 1"
+                f"[noise] {name} depends on other noisy states, "
+                "so without Lévy areas Milstein has strong order 1/2, not 1"
             )
     if not any(formula.calls("endemic") for _, formula in structure.noise):
         return {}

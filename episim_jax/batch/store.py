@@ -56,6 +56,7 @@ class Store:
         self.path = Path(path)
         # Zarr would read a slash in a name such as peak(I/N) as a folder.
         self.names = {name: name.replace("/", "÷") for name in layout.arrays}
+        about: dict[str, Any]
         if not self.path.exists() or (self.path.is_dir() and not any(self.path.iterdir())):
             about = {
                 "episim_format": FORMAT,
@@ -75,14 +76,14 @@ class Store:
             about = {}
         if not isinstance(about.get("episim_format"), int):
             raise InputError(f"{path}: this exists and is not an episim_jax store; choose another path")
-        if about["episim_format"] > FORMAT:  # type: ignore[operator]
+        if about["episim_format"] > FORMAT:
             raise InputError(f"{path}: store format {about['episim_format']} needs a newer episim_jax")
         if about.get("fingerprint") != identity:
             raise InputError(
                 f"{path}: this store was made for another model, other inputs or other settings, and is left "
                 "as it is; choose another path"
             )
-        self.chunk: tuple[int, ...] = tuple(about["chunk"])  # type: ignore[arg-type]
+        self.chunk: tuple[int, ...] = tuple(about["chunk"])
         self.arrays: dict[str, Any] = {name: group[stored] for name, stored in self.names.items()}
 
     def create(self, layout: Layout, about: dict[str, Any]) -> None:

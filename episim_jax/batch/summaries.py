@@ -8,15 +8,15 @@ SKETCH_POINTS = 1024
 
 
 class Moments(NamedTuple):
-    count: int  # type: ignore[assignment]
+    size: int
     mean: np.ndarray
     squares: np.ndarray  # of the deviations from the mean
 
     def merge(self, other: "Moments") -> "Moments":
         """The pairwise update of Chan, Golub and LeVeque, which does not cancel."""
-        count, gap = self.count + other.count, other.mean - self.mean
-        share = other.count / max(count, 1)
-        return Moments(count, self.mean + share * gap, self.squares + other.squares + self.count * share * gap**2)
+        count, gap = self.size + other.size, other.mean - self.mean
+        share = other.size / max(count, 1)
+        return Moments(count, self.mean + share * gap, self.squares + other.squares + self.size * share * gap**2)
 
 
 def moments(values: np.ndarray) -> Moments:
@@ -26,11 +26,11 @@ def moments(values: np.ndarray) -> Moments:
 
 
 class Sketch(NamedTuple):
-    """Evenly spaced order statistics along the last axis, which stand for `count` values."""
+    """Evenly spaced order statistics along the last axis, which stand for `size` values."""
 
     points: np.ndarray
-    count: int  # type: ignore[assignment]
-    error: float  # a bound on how far a point's rank is off, as a share of the count
+    size: int
+    error: float  # a bound on how far a point's rank is off, as a share of the size
 
 
 def sketch(values: np.ndarray) -> Sketch:
@@ -42,12 +42,12 @@ def sketch(values: np.ndarray) -> Sketch:
 
 
 def _merged(a: Sketch, b: Sketch) -> Sketch:
-    count, points = a.count + b.count, np.concatenate([a.points, b.points], axis=-1)
-    error = (a.count * a.error + b.count * b.error) / count + 0.5 / SKETCH_POINTS
-    if a.count == b.count:  # alternating between odd and even places keeps the errors from adding up
+    count, points = a.size + b.size, np.concatenate([a.points, b.points], axis=-1)
+    error = (a.size * a.error + b.size * b.error) / count + 0.5 / SKETCH_POINTS
+    if a.size == b.size:  # alternating between odd and even places keeps the errors from adding up
         return Sketch(np.sort(points, axis=-1)[..., count.bit_length() % 2 :: 2], count, error)
     order = np.argsort(points, axis=-1).reshape(-1, 2 * SKETCH_POINTS)
-    weights, targets = np.repeat([a.count, b.count], SKETCH_POINTS), (np.arange(SKETCH_POINTS) + 0.5) * count
+    weights, targets = np.repeat([a.size, b.size], SKETCH_POINTS), (np.arange(SKETCH_POINTS) + 0.5) * count
     chosen = np.array([row[np.searchsorted(np.cumsum(weights[row]), targets)] for row in order])
     return Sketch(np.take_along_axis(points, chosen.reshape(a.points.shape), axis=-1), count, error)
 
@@ -59,9 +59,9 @@ class SketchTree:
         self.stack: list[Sketch] = []
 
     def add(self, new: Sketch) -> None:
-        while new.count and self.stack and self.stack[-1].count < 1.5 * new.count:
+        while new.size and self.stack and self.stack[-1].size < 1.5 * new.size:
             new = _merged(self.stack.pop(), new)
-        self.stack += [new] if new.count else []
+        self.stack += [new] if new.size else []
 
     def result(self) -> Sketch:
         total = self.stack[-1]

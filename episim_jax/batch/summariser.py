@@ -75,7 +75,7 @@ class Summariser:
         }
         return {name: np.asarray(part[name], kind) for name, (_, kind) in self.layout().items()}
 
-    def raise_for(self, faults: np.ndarray) -> None:
+    def raise_for(self, faults: Any) -> None:
         if not faults.any():
             return
         fault = int(faults[np.flatnonzero(faults)[0]])

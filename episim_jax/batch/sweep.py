@@ -119,7 +119,8 @@ class _Job:
         columns = {name: x.astype(self.limits.until.dtype, copy=False) for name, x in inputs.columns().items()}
         is_finite = np.all([np.isfinite(column) for column in columns.values()], axis=0)
         failures = np.where(is_finite, 0, result.BAD_INPUT).astype(np.uint8)
-        remarks, values = np.zeros_like(failures), {}
+        remarks = np.zeros_like(failures)
+        values: dict[Output, np.ndarray] = {}
 
         def fail(reasons: np.ndarray) -> None:
             np.copyto(failures, reasons, where=failures == 0, casting="unsafe")

@@ -39,7 +39,7 @@ def _show_warning(message: Any, *_: Any, **__: Any) -> None:
 def _use_compilation_cache() -> None:
     """Keep compiled kernels between runs. EPISIM_CACHE_DIR moves the cache, or turns it off if it is empty."""
     folder = os.environ.get("EPISIM_CACHE_DIR", platformdirs.user_cache_dir("episim_jax"))
-    if not folder or jax.config.jax_compilation_cache_dir:
+    if not folder or "JAX_COMPILATION_CACHE_DIR" in os.environ:
         return
     try:
         Path(folder).mkdir(mode=0o700, parents=True, exist_ok=True)

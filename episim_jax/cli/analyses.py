@@ -54,11 +54,11 @@ def _analyze(
     with_global: Annotated[bool, option("Also gather evidence on global stability.", "--global")] = False,
 ) -> Any:
     """R0, its sensitivity indices, the equilibria, and what they mean."""
-    asked = {"formulas": (with_formulas, formulas), "global_stability": (with_global, global_stability)}
+    asked: dict[str, Any] = {"formulas": (with_formulas, formulas), "global_stability": (with_global, global_stability)}
     found = overview(model, at)
     return dataclasses.replace(
         found, extras={key: call(model, at=at) for key, (wanted, call) in asked.items() if wanted}
-    )  # type: ignore[operator]
+    )
 
 
 @command("bifurcation")
@@ -90,7 +90,13 @@ def _control(
     compare: Annotated[bool, option("Compare every subset of the controls.", "--compare")] = False,
 ) -> Any:
     """Optimal control. The options replace the keys of the model's [control]."""
-    keys = {"horizon": horizon, "cost": cost, "terminal": terminal, "constraints": constraint, "budgets": budget}
+    keys: dict[str, Any] = {
+        "horizon": horizon,
+        "cost": cost,
+        "terminal": terminal,
+        "constraints": constraint,
+        "budgets": budget,
+    }
     options: dict[str, Any] = {
         "intervals": intervals,
         "method": method,

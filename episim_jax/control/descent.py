@@ -61,7 +61,7 @@ class _Loop(NamedTuple):
     tolerance: Array  # of the present subproblem
     last_excess: Array
     failures: Array
-    count: Array
+    iteration: Array
     status: Array
     history: Array
 
@@ -137,7 +137,7 @@ class Descent:
             # With the subproblem solved, this turn prices the constraints anew in place of taking a step.
             reprices = is_constrained & ((residual(loop.now) <= loop.tolerance) | (loop.failures >= 2))
             loop = jax.lax.cond(reprices, _reprice, lambda loop, _: loop, loop, tolerance) if is_constrained else loop
-            reprices |= is_constrained & (loop.count == 0)
+            reprices |= is_constrained & (loop.iteration == 0)
             now, memory, has_moved = self.step(loop, curvature, scale, reprices)
             memory = (
                 jax.tree.map(
@@ -160,20 +160,20 @@ class Descent:
                     is_settled & (residual(now) <= tolerance),
                     (loop.multipliers.penalty > 1e9) & (now.excess > FEASIBLE),
                     (failures >= 2) & is_settled | ~jnp.isfinite(now.merit),
-                    loop.count + 1 >= max_iterations,
+                    loop.iteration + 1 >= max_iterations,
                 ],
                 [CONVERGED, INFEASIBLE, STALLED, OUT_OF_ITERATIONS],
                 RUNNING,
             )
-            history = loop.history.at[history_slot(loop.count + 1)].set(
-                jnp.stack([loop.count + 1.0, now.cost, residual(now)])
+            history = loop.history.at[history_slot(loop.iteration + 1)].set(
+                jnp.stack([loop.iteration + 1.0, now.cost, residual(now)])
             )
             return loop._replace(
                 now=now,
                 best=best,
                 memory=memory,
                 failures=failures,
-                count=loop.count + 1,
+                iteration=loop.iteration + 1,
                 status=status,
                 history=history,
             )
@@ -199,7 +199,7 @@ class Descent:
             chosen.z,
             chosen.cost,
             loop.status,
-            loop.count,
+            loop.iteration,
             loop.history,
             scale,
             scale * self.weights * prices[0],

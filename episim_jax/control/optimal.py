@@ -68,7 +68,7 @@ def _optimise(
         if method == "gradient":
             outcome = descent.Descent(problem, optimiser, fuse).run(z, *limits)
         else:
-            outcome = pontryagin.forward_backward(problem, z, *limits, fuse)
+            outcome = pontryagin.forward_backward(problem, z, limits[0], limits[1], fuse)
         found = pontryagin.costates(problem, outcome.z, outcome.path_prices, outcome.budget_prices, fuse)
         return outcome, found, pontryagin.residual(outcome.z, found, outcome.scale)
 
@@ -122,7 +122,7 @@ class Solver:
         low, high = np.repeat(
             [bounds[1:] for bounds in control.bounds], [math.prod(shape) for _, shape in controls], axis=0
         ).T
-        self.numbers = Numbers(model, np.float64(control.horizon), low, high)  # type: ignore[arg-type]
+        self.numbers = Numbers(model, np.float64(control.horizon), low, high)
         self.method = one_of("method", method, ("gradient", "forward-backward"))
         if method != "gradient" and (control.constraints or control.budgets or optimiser):
             raise InputError(
@@ -248,7 +248,9 @@ class Solver:
         is_broken = excess.max(initial=0) > descent.FEASIBLE
         breach = f" '{limits[np.argmax(excess)].text}' is exceeded by {100 * excess.max():.3g}%." if is_broken else ""
         return {
-            descent.OUT_OF_ITERATIONS: f"Not converged: the limit of {outcome.iterations} iterations was reached; raise max_iterations.",
+            descent.OUT_OF_ITERATIONS: (
+                f"Not converged: the limit of {outcome.iterations} iterations was reached; raise max_iterations."
+            ),
             descent.INFEASIBLE: "Not converged: the constraints appear to be infeasible.",
             descent.STALLED: "Not converged: no step lowers the cost, which may not be smooth; try a looser tolerance.",
         }[int(outcome.status)] + breach

@@ -75,7 +75,7 @@ def _step_back(
     def excess(x: State, z: Array, time: Array) -> Array:
         return problem.path_excess(problem.scope(t, time, x, problem.controls(z)))
 
-    def moved(x: Any, length: Array, rate: Any) -> Any:
+    def moved(x: Any, length: Any, rate: Any) -> Any:
         return jax.tree.map(lambda a, b: a + length * b, x, rate)
 
     u = problem.controls(z)
@@ -128,7 +128,9 @@ def forward_backward(
         mixed = jnp.where((jnp.abs(mixed - best) < tolerance) & ((best == 0) | (best == 1)), best, mixed)
         trial = sweep(mixed)
         # Near the end the cost changes by less than its discretisation error, and only the residual tells.
-        is_closer = (residual(mixed, trial, scale) < residual(z, found, scale)) & (trial.cost <= found.cost + 1e-7 * found.magnitude)
+        is_closer = (residual(mixed, trial, scale) < residual(z, found, scale)) & (
+            trial.cost <= found.cost + 1e-7 * found.magnitude
+        )
         is_lower = (trial.cost < found.cost) | is_closer
         z, found = jax.tree.map(lambda new, old: jnp.where(is_lower, new, old), (mixed, trial), (z, found))
         weight, gap = (jnp.where(is_lower, jnp.minimum(1.2 * weight, 0.5), weight / 2), residual(z, found, scale))

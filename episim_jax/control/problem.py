@@ -47,9 +47,9 @@ class Shape:
 
 class Numbers(NamedTuple):
     model: Model
-    horizon: Array
-    low: Float[Array, " columns"]
-    high: Float[Array, " columns"]
+    horizon: Any
+    low: Any  # the bounds, with an entry for each column of the controls
+    high: Any
 
 
 class Grid(NamedTuple):
@@ -90,7 +90,7 @@ class Problem:
         """From the unit box to the bounds, which 0 and 1 give exactly."""
         return self.numbers.low * (1 - z) + self.numbers.high * z
 
-    def scope(self, start: Array, t: Array, state: State, u: Array) -> Scope:
+    def scope(self, start: Any, t: Any, state: State, u: Array) -> Scope:
         """The model at (t, state) under the controls u, within a step that began at `start`."""
         return self.switches.scope(t, state | self.shape.unpack(u), self.switches.times <= start)
 

@@ -40,7 +40,7 @@ def scale_by_boxed_lbfgs() -> optax.GradientTransformationExtraArgs:
             alpha = pair[2] * jnp.sum(pair[0] * q)
             return q - alpha * pair[1], alpha
 
-        def restore(r: Array, pair: tuple[Array, Array, Array, Array]) -> tuple[Array, None]:
+        def restore(r: Array, pair: Any) -> Any:
             return r + (pair[3] - pair[2] * jnp.sum(pair[1] * r)) * pair[0], None
 
         q, alphas = jax.lax.scan(peel, jnp.where(free, gradient, 0.0), (s, y, weights))

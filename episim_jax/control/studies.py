@@ -82,7 +82,7 @@ def compare_controls(model: Model, **options: Any) -> Strategies:
     subsets = [subset for size in range(len(names) + 1) for subset in itertools.combinations(names, size)]
     owners = np.repeat(names, [int(np.prod(shape)) for _, shape in solver.shape.controls])
     base = solver.numbers
-    problems = [base._replace(high=np.where(np.isin(owners, subset), base.high, base.low)) for subset in subsets]  # type: ignore[arg-type]
+    problems = [base._replace(high=np.where(np.isin(owners, subset), base.high, base.low)) for subset in subsets]
     plans = dict(
         zip(subsets, solver.solve(problems, [f"With {' + '.join(s) or 'no control'}: " for s in subsets]), strict=True)
     )

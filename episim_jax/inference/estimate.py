@@ -68,7 +68,7 @@ class Fit(Result):
         spreads = scorer.box.constrain(thetas[usable])[:, None, -len(self.dispersion) :] if self.dispersion else 1.0
         draws = np.concatenate([FAMILIES[self.likelihood].draw(rng, score.means[usable], spreads) for _ in range(25)])
         low, high = np.quantile(draws, [tail, 1 - tail], axis=0)
-        columns = {}
+        columns: dict[str, np.ndarray] = {}
         for k, name in enumerate(self.observed):
             columns |= {
                 name: self.observed[name],

@@ -88,17 +88,20 @@ def fit(
     for group in tangled:
         if len(group) > 1:
             warn(
-                f"the data cannot tell {' and '.join(group)} apart: only a combination is identifiable; fix one, or add a series"
+                f"the data cannot tell {' and '.join(group)} apart: only a combination is identifiable; "
+                "fix one, or add a series"
             )
         else:
             warn(
-                f"the data do not determine {group[0]}: it has no effect on the fit, or has gone to a bound ({values[group[0]]:.3g})"
+                f"the data do not determine {group[0]}: it has no effect on the fit, "
+                f"or has gone to a bound ({values[group[0]]:.3g})"
             )
     wald = best.theta[:, None] + z * np.sqrt(np.diag(covariance))[:, None] * np.array([-1, 1])
     ends = intervals.profile(scorer, best, covariance, z) if profile else wald
     if np.isnan(ends).any():
         warn(
-            f"the profile of {names[np.argmax(np.isnan(ends).any(axis=1))]} did not settle, so an end of its interval is NaN"
+            f"the profile of {names[np.argmax(np.isnan(ends).any(axis=1))]} did not settle, "
+            "so an end of its interval is NaN"
         )
 
     def by_name(ends: np.ndarray) -> dict[str, Any]:
@@ -135,6 +138,7 @@ def fit(
 def _read_box(data: Data, design: Design, names: tuple[str, ...], bounds: Any) -> tuple[Box, np.ndarray]:
     """Each name's bounds, and a first guess strictly within them."""
     rows = []
+    default: tuple[float, float]
     for name in read_table(bounds):
         one_of("estimated name in bounds", name, names)
     for name in names:
@@ -178,7 +182,7 @@ def _log_r0(data: Data, box: Box, theta: Array, *, design: Design, names: tuple[
     def log_r0(theta: Array) -> tuple[Array, Array]:
         numbers = dict(zip(names, box.constrain(theta, jnp), strict=True))
         model = vary(data.model, {name: x for name, x in numbers.items() if name not in design.extras(data.model)})
-        value = jnp.log(threshold(constant_system(model, data.times[0], "")).r0)  # type: ignore[arg-type]
+        value = jnp.log(threshold(constant_system(model, data.times[0], "")).r0)
         return value, value
 
     return jax.jacfwd(log_r0, has_aux=True)(theta)

@@ -44,9 +44,7 @@ def profile(scorer: Scorer, best: Score, covariance: np.ndarray, z: float) -> np
     count = len(best.theta)
     which, side = np.repeat(np.arange(count), 2), np.tile([-1.0, 1.0], count)
     held, spread = np.eye(count, dtype=bool)[which], np.sqrt(np.diag(covariance))[which]
-    room = np.where(
-        np.isfinite(scorer.box[:2]).any(axis=0)[which], np.maximum(REACH - side * best.theta[which], 0.0), 1e6
-    )
+    room = np.where(scorer.box.is_bounded[which], np.maximum(REACH - side * best.theta[which], 0.0), 1e6)
     inner, inner_root, inner_theta = (np.zeros(2 * count), np.zeros(2 * count), np.tile(best.theta, (2 * count, 1)))
     outer, outer_root = np.full(2 * count, np.inf), np.full(2 * count, np.inf)
     slope = (covariance[which] / spread[:, None] ** 2).clip(-10, 10)  # how the others follow

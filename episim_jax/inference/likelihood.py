@@ -44,8 +44,8 @@ class Design:
 
 class Data(NamedTuple):
     model: Model
-    times: Array
-    values: Float[Array, "rows series"]
+    times: Any
+    values: Any  # rows by series
 
 
 def predict(data: Data, numbers: Mapping[str, Any], design: Design) -> Float[Array, "rows series"]:
@@ -107,7 +107,7 @@ def read_problem(
         if any(isinstance(x, float) and not 0 < x <= 1 for x in fractions):
             raise InputError("a fraction must be above 0 and at most 1")
     design = Design(seen.series, likelihood, fractions, one_of("solver", solver, ("tsit5", "stiff")))
-    return Data(model, seen.times, seen.values), design, seen  # type: ignore[arg-type]
+    return Data(model, seen.times, seen.values), design, seen
 
 
 def log_likelihood(

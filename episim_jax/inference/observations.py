@@ -60,7 +60,8 @@ def read_observations(model: Model, data: Any, observe: Mapping[str, str], start
     for index, item in enumerate(series):
         if item.is_flow and times[0] == first and not np.isnan(values[0, index]):
             warn(
-                f"the first value of '{item.column}' is a total up to the start itself, and is left out; start earlier to use it"
+                f"the first value of '{item.column}' is a total up to the start itself, and is left out; "
+                "start earlier to use it"
             )
             values[0, index] = np.nan
         if np.isnan(values[:, index]).all() or np.isinf(values[:, index]).any():
@@ -77,9 +78,7 @@ def _read_series(model: Model, column: str, text: Any) -> Series:
         quantity = read_quantity(model, text)
     is_flow = quantity.text in model.flows
     if not is_flow and not set(quantity.names).isdisjoint(model.flows):
-        warn(
-            f"'{quantity.text}' is read as a rate at each time, not a total. For a share of a flow's total, use reporting=."
-        )
+        warn(f"'{quantity.text}' is read as a rate, not a total. For a share of a flow's total, use reporting=.")
     return Series(column, quantity, is_flow, group)
 
 

@@ -24,6 +24,10 @@ class Box(NamedTuple):
     high: Any
     unit: Any
 
+    @property
+    def is_bounded(self) -> np.ndarray:
+        return np.isfinite(self.low) | np.isfinite(self.high)
+
     def constrain(self, theta: Any, xp: Any = np) -> Any:
         has_low, has_high = xp.isfinite(self.low), xp.isfinite(self.high)
         low, high = xp.where(has_low, self.low, 0.0), xp.where(has_high, self.high, 0.0)
@@ -109,9 +113,7 @@ class Scorer(NamedTuple):
             if not rows.size:
                 break
             theta, gradient = score.theta[rows], score.gradient[rows]
-            moves = free[rows] & ~(
-                (np.abs(theta) >= REACH) & (theta * gradient > 0) & np.isfinite(self.box[:2]).any(axis=0)
-            )
+            moves = free[rows] & ~((np.abs(theta) >= REACH) & (theta * gradient > 0) & self.box.is_bounded)
             gradient, information = (gradient * moves, score.information[rows] * moves[:, :, None] * moves[:, None, :])
             # The gradient's own size keeps a step in a flat direction, such as toward a bound, near 1.
             diagonal = np.diagonal(information, axis1=1, axis2=2)

@@ -78,11 +78,16 @@ def read_cases(
         places = [f"line {number}: {shorten(str(row[clock]))}" for number, row in body]
         if any(spellings) and not all(spellings):
             raise InputError(f"{places[spellings.index(None)]} is not a date, as the other times are")
-        times = dates.read_dates(spellings, places, date_order) if any(spellings) else reader.column(clock)  # type: ignore[arg-type]
+        times = (
+            dates.read_dates(list(filter(None, spellings)), places, date_order)
+            if any(spellings)
+            else reader.column(clock)
+        )
         frame.index = pd.Index(times, name=time or header[clock] or "time")
         if frame.index.has_duplicates and not duplicates:
             raise InputError(
-                f'{places[np.argmax(frame.index.duplicated())]} is a duplicate; pass duplicates="sum", "first" or "last"'
+                f'{places[np.argmax(frame.index.duplicated())]} is a duplicate; pass duplicates="sum", '
+                '"first" or "last"'
             )
     grouped = frame.groupby(level=0)
     frame = (
@@ -210,7 +215,8 @@ class _Numbers:
         ):
             return "."
         raise InputError(
-            f"line {doubtful[0]}: {doubtful[1]!r} in {shorten(self.header[index])} is ambiguous, a decimal or a number of "
+            f"line {doubtful[0]}: {doubtful[1]!r} in {shorten(self.header[index])} is ambiguous, "
+            "a decimal or a number of "
             'thousands; pass decimal="." or decimal=","'
         )
 

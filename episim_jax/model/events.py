@@ -33,7 +33,7 @@ def watched(structure: Structure) -> list[int]:
 def _level(scope: Scope, event: Event) -> Array:
     if event.when:
         return jnp.any(scope.evaluate(event.when) != 0).astype(jnp.int32)
-    return jnp.sum(scope.settled[event], dtype=jnp.int32)  # type: ignore[index]
+    return jnp.sum(scope.settled[event], dtype=jnp.int32)
 
 
 def levels(scope: Scope) -> Levels:
@@ -76,7 +76,9 @@ def fire(
             return (state, current, current), None
         # A condition is judged anew only if the events moved it, by more than the rounding at its crossing.
         old, new = margins(scope_of(before)), margins(scope_of(state))
-        has_moved = dict(zip(moving, (new != old) & ((old * new <= 0) | (jnp.abs(new) > 1e3 * jnp.abs(old))), strict=True))
+        has_moved = dict(
+            zip(moving, (new != old) & ((old * new <= 0) | (jnp.abs(new) > 1e3 * jnp.abs(old))), strict=True)
+        )
         is_due = jnp.array([has_moved.get(index, False) for index in range(len(events))])
         return (state, current, jnp.where(is_due, levels(scope_of(state)), current)), None
 

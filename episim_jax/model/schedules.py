@@ -17,7 +17,7 @@ from episim_jax.model.values import read_formula_or_numbers, read_list, read_tab
 class Column(eqx.Module):
     """A list whose numbers are one array leaf, and whose expressions fill the remaining places."""
 
-    numbers: jax.Array
+    numbers: jax.Array | np.ndarray
     formulas: tuple[tuple[int, Expression], ...] = eqx.field(static=True, default=())
 
     def resolve(self, evaluate: Callable[[Expression], Any], xp: ModuleType) -> Any:

@@ -32,7 +32,7 @@ class Scope:
         model: "Model",
         t: Any = 0.0,
         known: Mapping[str, Any] | None = None,
-        settled: Mapping[str, Any] | None = None,
+        settled: Mapping[Any, Any] | None = None,
         xp: ModuleType = jnp,
     ) -> None:
         self.model, self.structure, self.xp = model, model._structure, xp

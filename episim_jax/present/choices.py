@@ -29,7 +29,7 @@ def horizon(model: Model) -> float:
     pace = np.nan_to_num([np.max(np.abs(rate)) for rate in busy.rates().values()]).max(initial=0) / size
     switches = Switches(model, xp=np).times
     least = 1.3 * np.max(switches[np.isfinite(switches)], initial=0)
-    span, watched = 10 / (pace or 1.0), model.infected or model.compartments
+    span, watched = 10 / (pace or 1.0), model.infected or model.compartments[:1]
     best = span
     for _ in range(6):
         times = np.linspace(0, span, POINTS)
@@ -38,11 +38,7 @@ def horizon(model: Model) -> float:
                 run = simulate(model, times, solver="tsit5")
         except SolverError:
             break
-        curve = (
-            sum(np.asarray(run[name]).reshape(POINTS, -1) for name in watched).sum(axis=1)
-            if model.infected
-            else np.asarray(run[watched[0]]).reshape(POINTS, -1).sum(axis=1)
-        )  # type: ignore[union-attr]
+        curve = np.sum([np.asarray(run[name]).reshape(POINTS, -1).sum(axis=1) for name in watched], axis=0)
         swing = np.ptp(curve)
         waves = np.flatnonzero(
             (curve[1:-1] > curve[:-2])
@@ -108,7 +104,8 @@ def _allowed(model: Model, name: str, low: float, high: float) -> Axis:
 
     def negatives(value: float) -> int:
         return sum(
-            np.any(rate < 0) for rate in Scope(model, known=state | {name: np.asarray(value)}, xp=np).rates().values()
+            bool(np.any(rate < 0))
+            for rate in Scope(model, known=state | {name: np.asarray(value)}, xp=np).rates().values()
         )
 
     present = float(model.parameters[name])

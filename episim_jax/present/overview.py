@@ -49,7 +49,7 @@ class Overview(Result):
         return blocks + [block for part in parts if part is not None for block in part._blocks()]
 
     def to_pandas(self) -> Any:
-        return (self.equilibria if self.equilibria is not None else super()).to_pandas()
+        return super().to_pandas() if self.equilibria is None else self.equilibria.to_pandas()
 
 
 def overview(model: Model, at: float | None = None) -> Overview:
@@ -78,7 +78,7 @@ def overview(model: Model, at: float | None = None) -> Overview:
     warnings += [f"{doubt[0].upper()}{doubt[1:]}." for doubt in doubts]
     return Overview(
         model.title,
-        threshold and threshold.r0,
+        threshold.r0 if threshold else None,
         tuple(statements),
         tuple(warnings),
         missing,
@@ -86,4 +86,4 @@ def overview(model: Model, at: float | None = None) -> Overview:
         indices,
         found,
         {},
-    )  # type: ignore[arg-type]
+    )

@@ -21,7 +21,6 @@ from episim_jax.present.plot import plot
 from episim_jax.version import versions
 
 
-
 def report(
     model: Model,
     path: PathLike = "report.html",

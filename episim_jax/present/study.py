@@ -121,7 +121,8 @@ class Study:
             curve = np.asarray(run[name := main_infected(self.model)]).reshape(choices.POINTS, -1).sum(axis=1)
             if 0 < (top := int(np.argmax(curve))) < len(curve) - 1 and curve[top] > 1.02 * max(curve[0], curve[-1]):
                 yield Finding(
-                    f"From the initial state, {name} peaks at about {float(f'{curve[top]:.3g}'):g} near t = {run.times[top]:.3g}."
+                    f"From the initial state, {name} peaks at about {float(f'{curve[top]:.3g}'):g} near t = "
+                    f"{run.times[top]:.3g}."
                 )
 
     def equilibria(self) -> Iterator[Item]:
@@ -204,7 +205,10 @@ class Study:
             yield from mean_square_stability(model, at=self.at)._blocks()
         elif model.infected and not changes_in_time(model):
             with contextlib.suppress(EpisimError):  # not every model is a branching process at first
-                yield f"As a branching process, the initially infected start a major outbreak with probability {outbreak_probability(model):.4g}."
+                yield (
+                    "As a branching process, the initially infected start a major outbreak with probability "
+                    f"{outbreak_probability(model):.4g}."
+                )
 
     def control(self) -> Iterator[Item]:
         if not (problem := self.model._structure.control):

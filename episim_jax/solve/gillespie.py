@@ -5,7 +5,7 @@ That also covers rates that vary in time, whose integral is then taken by adapti
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,10 +20,10 @@ from episim_jax.solve.paths import TOO_MANY_JUMPS, WENT_NEGATIVE, Paths, Process
 
 
 class Inputs(NamedTuple):
-    times: Array
-    key: random.Key
-    window: Array  # the longest stretch of time that one quadrature covers
-    max_jumps: Array
+    times: Any
+    key: Any
+    window: Any  # the longest stretch of time that one quadrature covers
+    max_jumps: Any
 
 
 class _Walker(NamedTuple):
@@ -102,8 +102,8 @@ class _Jumper:
             record._replace(fault=fault.astype(jnp.int32)), reached, hazard, draw + jumps.astype(jnp.uint32), window
         )
 
-    def total(self, start: Array, t: Array, record: Record) -> Array:
-        return sum(map(jnp.sum, self.process.rates(self.process.scope(start, t, record.state)).values()))  # type: ignore[return-value]
+    def total(self, start: Array, t: Array, record: Record) -> Any:
+        return sum(map(jnp.sum, self.process.rates(self.process.scope(start, t, record.state)).values()))
 
     def wait(self, walker: _Walker, stop: Array) -> tuple[Array, Array, Array, Array]:
         """For rates that vary in time: the time reached, the hazard used, whether it jumps, and the next window."""
@@ -122,7 +122,7 @@ class _Jumper:
         )
         jumps = is_accurate & (used > hazard)
 
-        def refine(search: tuple[Array, ...]) -> tuple[Array, ...]:
+        def refine(search: Any) -> Any:
             """Newton's method, bisecting whenever it would leave the bracket."""
             length, low, high, _, count = search
             gap = integral(length) - hazard

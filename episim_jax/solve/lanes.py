@@ -37,13 +37,13 @@ class Plan:
 
 
 class Limits(NamedTuple):
-    until: Array
-    rtol: Array
-    atol: Array
-    max_step: Array
-    max_steps: Array
+    until: Any
+    rtol: Any
+    atol: Any
+    max_step: Any
+    max_steps: Any = np.int32(100_000)
     # Once three quarters of the lanes are done, the rest get this many times the steps taken so far.
-    patience: Array
+    patience: Any = np.int32(10_000)
 
 
 class _Carry(NamedTuple):
@@ -214,6 +214,4 @@ class _Lane:
 
 
 def read_limits(until: float, rtol: float, atol: float, max_step: float, dtype: Any) -> Limits:
-    """Limits with no hurry: a hundred thousand steps, and no lane left behind."""
-    numbers = (np.asarray(x, dtype) for x in (until, rtol, atol, max_step))
-    return Limits(*numbers, np.int32(100_000), np.int32(10_000))  # type: ignore[arg-type, call-arg]
+    return Limits(*np.array([until, rtol, atol, max_step], dtype))

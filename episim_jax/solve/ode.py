@@ -201,6 +201,8 @@ class _Piecewise:
         self, field: Any, start: Array, end: Array, y: Array, distances: Any = None, jumps: Any = None
     ) -> Any:
         rtol, atol, dt = self.steps
+        solver: diffrax.AbstractSolver
+        controller: Any
         if self.method.solver == "rk4":
             solver, controller, dt0 = RK4(), diffrax.ConstantStepSize(), dt
         else:
@@ -210,7 +212,7 @@ class _Piecewise:
             controller = diffrax.ClipStepSizeController(controller, jump_ts=jumps)
         event = None
         if distances:
-            finder = _Bisection(rtol=8 * float(jnp.finfo(y.dtype).eps), atol=1e-30, flip=False)
+            finder = _Bisection(rtol=8 * float(jnp.finfo(y.dtype).eps), atol=1e-30, flip=False)  # type: ignore[call-arg]
             event = diffrax.Event(lambda t, y, args, **_: distances(t, y).max(), finder, direction=True)
         times = jnp.where(self.times < start, start, jnp.where(self.times > end, end, self.times))
         solution = diffrax.diffeqsolve(

@@ -86,8 +86,8 @@ class Process:
             state[name] = state[name] + amount @ (arriving - leaving).astype(amount.dtype)
         return record._replace(state=state, infections=infections, hit_zero=hit_zero)
 
-    def is_negative(self, state: State) -> Array:
-        return sum(jnp.sum(state[name] < 0, dtype=jnp.int32) for name in self.structure.compartments) > 0  # type: ignore[return-value]
+    def is_negative(self, state: State) -> Any:
+        return sum(jnp.sum(state[name] < 0, dtype=jnp.int32) for name in self.structure.compartments) > 0
 
     def settle(self, record: Record, t: Array, path: Array, draw: Array) -> Record:
         """After any change: fire the events that are due, and note a new peak."""
@@ -100,8 +100,8 @@ class Process:
             peak = jnp.maximum(peak, self.prevalence(state))
         return record._replace(state=state, levels=levels, peak=peak)
 
-    def prevalence(self, state: State) -> Array:
-        return sum(jnp.sum(state[name]) for name in self.structure.infected or self.structure.compartments)  # type: ignore[return-value]
+    def prevalence(self, state: State) -> Any:
+        return sum(jnp.sum(state[name]) for name in self.structure.infected or self.structure.compartments)
 
     def rounded(self, state: State, chance: Array) -> State:
         """Round what an event left fractional, without bias, and so that a whole total stays the same."""

@@ -65,7 +65,9 @@ def normals(source: Iterator[Array], fuse: Fuse = None) -> Iterator[Array]:
         half = stored(math.pi * (uniform(next(source), np.dtype(np.float32)) - 0.5), fuse)
         # XLA does not vectorise its own sine. On half the angle, seven terms of each series are enough.
         sine, cosine = (
-            functools.reduce(lambda total, k: 1 - total * half**2 * (1 / (k * (k + 1))), range(first, 0, -2), 1.0)
+            functools.reduce(
+                lambda total, k: 1 - total * half**2 * (1 / (k * (k + 1))), range(first, 0, -2), jnp.ones_like(half)
+            )
             for first in (12, 11)
         )
         yield radius * (2 * cosine**2 - 1)

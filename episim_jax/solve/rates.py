@@ -27,7 +27,7 @@ def _jacobians(model: Model, times: Array, states: State, fixed: Mapping[str, An
 
 
 def fastest_rate(model: Model, run: Trajectory, fixed: Mapping[str, Any] | None = None) -> float:
-    """The largest eigenvalue or diagonal entry of the Jacobian, at two dozen of a run's states. `fixed` sets parameters."""
+    """The largest eigenvalue or diagonal entry of the Jacobian, at 24 of a run's states. `fixed` sets parameters."""
     rows = np.linspace(0, len(run.times) - 1, 24).round().astype(int)
     states = dict(zip(model._structure.variables, np.asarray(run._rows)[rows].swapaxes(0, 1), strict=False))
     jacobians = np.nan_to_num(_jacobians(model, np.asarray(run.times)[rows], states, fixed or {}), posinf=0, neginf=0)

@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
@@ -92,9 +91,7 @@ def read_times(times: Any, bytes_per_time: int = 8) -> Any:
     return array if is_traced(array) else known
 
 
-def solve_or_explain(
-    model: Model, times: jax.Array, steps: ode.Steps, method: ode.Method
-) -> tuple[ode.Solution, ode.Method]:
+def solve_or_explain(model: Model, times: Any, steps: ode.Steps, method: ode.Method) -> tuple[ode.Solution, ode.Method]:
     """Solve, falling back if the solver is "auto". Failure raises, except while traced."""
     may_fall_back = method.solver == "auto"
     method = dataclasses.replace(method, solver="tsit5") if may_fall_back else method

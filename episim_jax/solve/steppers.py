@@ -58,7 +58,7 @@ def _dense_weights(fraction: float) -> list[float]:
 def kvaerno5(field: Field, t: Array, dt: Array, y: Rows, rtol: Any, atol: Any) -> Step:
     """A step of Diffrax's implicit solver. One whose Newton iteration fails has an infinite error."""
     solver = diffrax.Kvaerno5(root_finder=diffrax.VeryChord(rtol=rtol, atol=atol))
-    term = diffrax.ODETerm(lambda t, y, _: jnp.stack(field(t, tuple(y))))
+    term = diffrax.ODETerm(lambda t, y, _: jnp.stack(field(jnp.asarray(t), tuple(y))))
     start = jnp.stack(y)
     state = solver.init(term, t, t + dt, start, None)
     end, error, dense, _, result = solver.step(term, t, t + dt, start, None, state, False)

@@ -27,11 +27,11 @@ class Scheme:
 
 
 class Inputs(NamedTuple):
-    ends: Array  # the starting time, then the end of each step
-    times: Array
-    key: random.Key
+    ends: Any  # the starting time, then the end of each step
+    times: Any
+    key: Any
     settled: Mapping[str, Array]  # the value of each endemic(X) in [noise]
-    noise_scale: Array  # 1, or 0 to see what the steps alone do
+    noise_scale: Any  # 1, or 0 to see what the steps alone do
 
 
 def step_ends(times: np.ndarray, dt: float) -> np.ndarray:
@@ -90,11 +90,11 @@ class _Stepper:
         self.process, self.structure, self.scheme = process, process.structure, scheme
         self.noise_scale, self.fuse = noise_scale, fuse
 
-    def is_active(self, t: Array, record: Record) -> Array:
+    def is_active(self, t: Array, record: Record) -> Any:
         return (
             sum(jnp.sum(jnp.abs(rate)) for rate in self.process.rates(self.process.scope(t, t, record.state)).values())
             != 0
-        )  # type: ignore[return-value]
+        )
 
     def step(self, start: Array, end: Array, draw: Array, path: Array, record: Record) -> Record:
         dt, shake = end - start, self.ito if self.scheme.method == "sde" else self.langevin

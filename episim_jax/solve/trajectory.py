@@ -34,7 +34,7 @@ class Trajectory(Result, eqx.Module):
     """
 
     model: Model
-    times: Float[Array, " times"]
+    times: Float[Array | np.ndarray, " times"]
     _rows: Float[Array, "times rows *groups"]  # the variables, then the total of each flow
     _status: Int[Array, ""]
     solver: str = eqx.field(static=True)
@@ -44,7 +44,7 @@ class Trajectory(Result, eqx.Module):
         return self._status == SOLVED
 
     def _row(self, index: int) -> Array:
-        place = (..., index, *[slice(None)] * len(self.model._structure.shape))
+        place: Any = (..., index, *[slice(None)] * len(self.model._structure.shape))
         # Slicing in NumPy compiles nothing.
         return self._rows[place] if is_traced(self._rows) else jax.device_put(np.asarray(self._rows)[place])
 

@@ -41,7 +41,8 @@ def table(workload):
         else:
             ratio = found["warm"] / ours["warm"]
             print(
-                f"| {contender} | {found['warm']:.3g} | {ratio:.3g}× | {found['first']:.1f} | {found['memory']:.0f} | {found['error']:.0e} |"
+                f"| {contender} | {found['warm']:.3g} | {ratio:.3g}× | {found['first']:.1f} | "
+                f"{found['memory']:.0f} | {found['error']:.0e} |"
             )
 
 

@@ -12,7 +12,9 @@ def reproduce(page):
     diagram = ep.bifurcation(model, "delta", (0.02, 0.1))
     page.compare("the endemic state is stable", "whenever R0 > 1", f"for delta above {diagram.points[0].value:.9g}")
     test = ep.mean_square_stability(model)
-    page.compare("stable in mean square", "yes", f"{'yes' if test.stable else 'no'}, at the rate {test.growth_rate:.7g}")
+    page.compare(
+        "stable in mean square", "yes", f"{'yes' if test.stable else 'no'}, at the rate {test.growth_rate:.7g}"
+    )
     page.compare("limits on sigma1², sigma2²", "formulas only", list(test.diagonal_limits.values()))
 
     runs = ep.ensemble(model, times, paths=1000, keep=5)

@@ -19,7 +19,9 @@ def reproduce(page):
 
     diagram, plan = ep.bifurcation(model, "beta", (0, 3)), ep.optimal_control(model, intervals=100)
     (point,) = diagram.points
-    page.compare("bifurcation in beta", "transcritical, at R0 = 1", f"{point.direction} {point.kind}, at {point.value:.8g}")
+    page.compare(
+        "bifurcation in beta", "transcritical, at R0 = 1", f"{point.direction} {point.kind}, at {point.value:.8g}"
+    )
     page.compare("optimal cost, 100 intervals", "not printed", plan.cost)
 
     for label, case in (("p = 0.8", model), ("p = 0.2", lax)):

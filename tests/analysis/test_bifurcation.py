@@ -50,7 +50,9 @@ def test_a_hopf_point_and_its_cycles():
         return [0.75 * y[0] - 0.008 * y[0] ** 2 - infection, infection - 0.35 * y[1] - 0.3 * y[1] / (1 + 0.1 * y[1])]
 
     # The equilibrium repels so weakly that SciPy needs thousands of periods to settle on the cycle.
-    I = odeint(field, [0.8, 1.1474], np.r_[0, 40_000:40_020:0.005], tfirst=True, rtol=1e-10, atol=1e-12, mxstep=10**7)[1:, 1]
+    I = odeint(field, [0.8, 1.1474], np.r_[0, 40_000:40_020:0.005], tfirst=True, rtol=1e-10, atol=1e-12, mxstep=10**7)[
+        1:, 1
+    ]
     assert [extreme["I"] for extreme in orbit.extremes(dynamics)] == pytest.approx([I.min(), I.max()], abs=1e-4)
     start = orbit.points[0, :2]
     assert solve_ivp(field, (0, orbit.period), start, rtol=1e-10, atol=1e-12).y[:, -1] == pytest.approx(start, rel=1e-6)
@@ -68,8 +70,14 @@ def test_the_lyapunov_coefficient_of_the_normal_form(sign, direction):
     )
     diagram = ep.bifurcation(model, "m", (-0.5, 0.4), cycles=sign < 0)
     (point,) = diagram.points
-    assert (point.direction, point.value, point.coefficient) == (direction, pytest.approx(0, abs=1e-10), pytest.approx(2 * sign))
-    assert [c.maximum["X"] - 5 for c in diagram.cycles] == pytest.approx([c.value**0.5 for c in diagram.cycles], rel=1e-4)
+    assert (point.direction, point.value, point.coefficient) == (
+        direction,
+        pytest.approx(0, abs=1e-10),
+        pytest.approx(2 * sign),
+    )
+    assert [c.maximum["X"] - 5 for c in diagram.cycles] == pytest.approx(
+        [c.value**0.5 for c in diagram.cycles], rel=1e-4
+    )
     assert len(diagram.cycles) == 12 * (sign < 0)
 
 
@@ -91,7 +99,9 @@ def test_the_direction_agrees_with_where_equilibria_are(shape):
     diagram = ep.bifurcation(model, "beta", (critical / 30, critical * 5), cycles=False)
     (point,) = (point for point in diagram.points if point.kind == "transcritical")
     assert point.value == pytest.approx(critical, rel=1e-8)
-    assert (point.direction == "backward") == (len(ep.equilibria(model.with_parameters(beta=critical * (1 - 1e-7)))) > 1)
+    assert (point.direction == "backward") == (
+        len(ep.equilibria(model.with_parameters(beta=critical * (1 - 1e-7)))) > 1
+    )
 
 
 def test_bad_ranges():

@@ -59,7 +59,7 @@ def test_conserved_totals_are_not_instability():
 def test_tiny_prevalence_at_any_scale_and_absent_strains(method):
     for population in (1, 1e9):
         I = ep.equilibria(zoo.measles(population), method=method)[-1].state["I"]
-        assert I == pytest.approx(population * 5e-5 * (1 / 1.00005 - 1 / 1.02), rel=1e-9, abs=0)
+        assert pytest.approx(population * 5e-5 * (1 / 1.00005 - 1 / 1.02), rel=1e-9, abs=0) == I
     found = ep.equilibria(zoo.two_strains(), method=method)
     assert [(e.state["I1"] > 0, e.state["I2"] > 0, e.stable) for e in found] == [(0, 0, 0), (0, 1, 1), (1, 0, 0)]
 
@@ -115,7 +115,9 @@ def test_generated_models(shape, seed):
 @pytest.mark.parametrize("shape", range(8))
 def test_both_numerical_searches_agree_with_the_algebra(shape):
     models = [zoo.redrawn(zoo.generated(shape), seed) for seed in range(25)]
-    table = ep.sweep(models[0], "endemic(I)", samples={name: [m.parameters[name] for m in models] for name in zoo.RANGES})
+    table = ep.sweep(
+        models[0], "endemic(I)", samples={name: [m.parameters[name] for m in models] for name in zoo.RANGES}
+    )
     for model, batched in zip(models, table["endemic(I)"], strict=True):
         exact = [e.state["I"] for e in ep.equilibria(model)]
         assert [e.state["I"] for e in ep.equilibria(model, method="multi-start")] == pytest.approx(exact, rel=1e-7)

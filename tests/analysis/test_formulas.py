@@ -71,6 +71,12 @@ def test_a_formula_that_disagrees_with_the_numbers_is_withheld():
 
 
 def test_latex():
-    assert [name_in_latex(n) for n in ("beta1", "S_h", "λ", "dose", "S[}$a]")] == [r"\beta_{1}", "S_{h}", r"\lambda", r"\mathrm{dose}", "S_{a}"]
+    assert [name_in_latex(n) for n in ("beta1", "S_h", "λ", "dose", "S[}$a]")] == [
+        r"\beta_{1}",
+        "S_{h}",
+        r"\lambda",
+        r"\mathrm{dose}",
+        "S_{a}",
+    ]
     a, u, S = sp.symbols("a u S")
     assert latex(-(u - 1) * S * a / 2 - 3, [S]) == r"\frac{a \left(1 - u\right) S}{2} - 3"

@@ -15,7 +15,13 @@ def verdicts(evidence):
 def test_a_planar_model_on_both_sides_of_the_threshold():
     model = ep.load("sir-vaccination")
     below = ep.global_stability(model)
-    assert verdicts(below) == {"positivity": True, "boundedness": True, "lyapunov": True, "dulac": True, "li_muldowney": None}
+    assert verdicts(below) == {
+        "positivity": True,
+        "boundedness": True,
+        "lyapunov": True,
+        "dulac": True,
+        "li_muldowney": None,
+    }
     assert "evidence, not proof" in repr(below)
     above = ep.global_stability(model.with_parameters(p=0.2), lyapunov="(x - endemic(x))^2")
     assert [(a.kind, a.share) for a in above.attractors] == [("endemic", 1)]
@@ -33,7 +39,9 @@ def test_bistability_has_two_basins_and_refutes_the_linear_function():
 
 @pytest.mark.slow
 def test_a_cycle_is_found_and_no_dulac_function_holds():
-    evidence = ep.global_stability(ep.load("sir-logistic").with_parameters(delta=0.02), region={"S": (0.2, 3), "I": (0.2, 3)})
+    evidence = ep.global_stability(
+        ep.load("sir-logistic").with_parameters(delta=0.02), region={"S": (0.2, 3), "I": (0.2, 3)}
+    )
     assert [attractor.kind for attractor in evidence.attractors] == ["cycle"]
     assert evidence.checks["dulac"].holds is False
 
@@ -41,7 +49,9 @@ def test_a_cycle_is_found_and_no_dulac_function_holds():
 @pytest.mark.slow
 def test_volterras_function_and_the_second_compound_test():
     volterra = " + ".join(f"{x} - endemic({x})*log({x})" for x in "SI")
-    assert ep.global_stability(zoo.measles(1).with_parameters(mu=0.05, beta=3), lyapunov=volterra).checks["lyapunov"].holds
+    assert (
+        ep.global_stability(zoo.measles(1).with_parameters(mu=0.05, beta=3), lyapunov=volterra).checks["lyapunov"].holds
+    )
     assert ep.global_stability(ep.load("seiqr")).checks["li_muldowney"].holds
     assert "burns out" in ep.global_stability(ep.load("sir")).verdict
 
@@ -49,9 +59,17 @@ def test_volterras_function_and_the_second_compound_test():
 @pytest.mark.slow
 def test_positivity_and_boundedness_can_fail():
     with pytest.warns(ep.EpisimWarning):
-        model = ep.Model(compartments=["A", "B"], initial={"A": 1, "B": 1}, flows={"g": "-> A: A", "h": "B ->: 0.1*B*A/(1 + A) + 1e-9*A/(1 + A)"})
+        model = ep.Model(
+            compartments=["A", "B"],
+            initial={"A": 1, "B": 1},
+            flows={"g": "-> A: A", "h": "B ->: 0.1*B*A/(1 + A) + 1e-9*A/(1 + A)"},
+        )
     checks = ep.global_stability(model).checks
-    assert (checks["positivity"].holds, checks["positivity"].counterexample["B"], checks["boundedness"].holds) == (False, 0, False)
+    assert (checks["positivity"].holds, checks["positivity"].counterexample["B"], checks["boundedness"].holds) == (
+        False,
+        0,
+        False,
+    )
 
 
 def test_the_compounds_eigenvalues_are_sums_of_pairs():

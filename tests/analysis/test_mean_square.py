@@ -20,7 +20,10 @@ def test_the_paper_and_the_exact_test_beside_it():
 
 def test_a_closed_form_and_noise_that_does_not_vanish():
     flows = {"infection": "S -> I: beta*S*I/1000", "recovery": "I -> S: gamma*I"}
-    keys = {"compartments": ["S", "I"], "flows": flows | {"birth": "-> S: 10", "death": "S ->: 0.01*S", "fatal": "I ->: 0.01*I"}}
+    keys = {
+        "compartments": ["S", "I"],
+        "flows": flows | {"birth": "-> S: 10", "death": "S ->: 0.01*S", "fatal": "I ->: 0.01*I"},
+    }
     result = ep.mean_square_stability(zoo.sir(**keys, noise={"I": "0.5*I"}))
     assert (result.kind, result.stable, result.growth_rate) == ("disease-free", False, pytest.approx(2 * 0.19 + 0.25))
     assert "does not vanish at the endemic" in repr(result)

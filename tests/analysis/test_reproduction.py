@@ -56,14 +56,21 @@ def test_vectors_strains_and_relapse():
     assert ep.r0(ep.load("host-vector")) == pytest.approx(np.sqrt(0.3**2 * 0.2 * 0.5 * 5 / (0.05 * 0.1)))
     assert ep.r0(zoo.two_strains()) == pytest.approx(3)
     assert ep.r0(zoo.two_strains().with_parameters(b2=1.04)) == pytest.approx(2)
-    flows = {"infection": "S -> I: beta*S*I/1000", "rest": "I -> R: 0.2*I", "relapse": "R -> I: 0.1*R", "cure": "R -> S: 0.3*R"}
+    flows = {
+        "infection": "S -> I: beta*S*I/1000",
+        "rest": "I -> R: 0.2*I",
+        "relapse": "R -> I: 0.1*R",
+        "cure": "R -> S: 0.3*R",
+    }
     assert ep.r0(zoo.sir(infected=["I", "R"], flows=flows)) == pytest.approx(0.3 / (0.2 * 0.75))
 
 
 def test_a_state_that_depends_on_the_parameters_has_the_right_derivative():
     """S splits between V and R in the ratio a : b, so R0 = a / (a + b), though no rate is left at the end."""
     flows = {"shot": "S -> V: a*S", "seal": "S -> R: b*S", "infection": "V -> I: V*I", "recovery": "I -> R: I"}
-    model = ep.Model(compartments=list("SVIR"), infected=["I"], parameters={"a": 1, "b": 3}, initial={"S": 1}, flows=flows)
+    model = ep.Model(
+        compartments=list("SVIR"), infected=["I"], parameters={"a": 1, "b": 3}, initial={"S": 1}, flows=flows
+    )
     assert ep.r0(model) == pytest.approx(0.25)
     assert dict(ep.sensitivity(model)) == pytest.approx({"a": 0.75, "b": -0.75})
 
@@ -124,7 +131,11 @@ def test_critical_values():
 @pytest.mark.parametrize(
     ("name", "changes", "expected"),
     [
-        ("sir-vaccination", {"p": 0.2}, {"beta": 1, "alpha": -0.4, "lambda": -0.314286, "p": -0.285714, "v": -0.285714}),
+        (
+            "sir-vaccination",
+            {"p": 0.2},
+            {"beta": 1, "alpha": -0.4, "lambda": -0.314286, "p": -0.285714, "v": -0.285714},
+        ),
         ("sir-newborn-vaccination", {"p": 0.2}, {"beta": 1, "alpha": -0.4, "lambda": -0.6, "p": -0.25}),
         (
             "seiqr",
@@ -154,5 +165,7 @@ def test_sensitivity_through_an_equilibrium():
 def test_sensitivity_along_a_trajectory_matches_differences(model, output, name):
     model = model()
     value = float(model.parameters[name])
-    low, high = ep.sweep(model, output, grid={name: value * np.exp([-1e-3, 1e-3])}, until=60, rtol=1e-12, atol=1e-12)[output]
+    low, high = ep.sweep(model, output, grid={name: value * np.exp([-1e-3, 1e-3])}, until=60, rtol=1e-12, atol=1e-12)[
+        output
+    ]
     assert ep.sensitivity(model, output, until=60)[name] == pytest.approx(np.log(high / low) / 2e-3, rel=1e-4)

@@ -24,7 +24,9 @@ def geometric(drift=0.5, noise=0.5):
 def increments(paths, steps, dt):
     """The Wiener increments that seed 0 gives to a model with one noisy compartment."""
     numbers = np.arange(paths, dtype=np.uint32)[:, None], np.arange(steps, dtype=np.uint32)[None, :]
-    return np.sqrt(dt) * np.asarray(next(random.normals(random.words(random.make_key(0), *numbers, family=2))), dtype=float)
+    return np.sqrt(dt) * np.asarray(
+        next(random.normals(random.words(random.make_key(0), *numbers, family=2))), dtype=float
+    )
 
 
 def assert_mean(runs, name, expected, other_error=0.0):
@@ -53,7 +55,9 @@ def test_the_ito_reading_and_the_orders_on_geometric_brownian_motion(solver, str
     biases = []
     for steps in (32, 256):
         runs = ep.ensemble(geometric(1, 0.002), [0, 1], paths=4000, solver=solver, dt=1 / steps)
-        biases.append(np.mean(runs.final["X"] - np.exp(1 - 2e-6 + 0.002 * increments(4000, steps, 1 / steps).sum(axis=1))))
+        biases.append(
+            np.mean(runs.final["X"] - np.exp(1 - 2e-6 + 0.002 * increments(4000, steps, 1 / steps).sum(axis=1)))
+        )
     assert np.log(biases[0] / biases[1]) / np.log(8) == pytest.approx(weak, abs=0.08)
 
 
@@ -63,7 +67,9 @@ def test_the_kernel_matches_diffrax_on_the_same_increments():
 
     def solve(steps):
         wiener = diffrax.LinearInterpolation(jnp.linspace(0, 1, 65), jnp.append(0.0, jnp.cumsum(steps)))
-        terms = diffrax.MultiTerm(diffrax.ODETerm(lambda t, x, _: x - x**2), diffrax.ControlTerm(lambda t, x, _: 0.3 * jnp.sin(x), wiener))
+        terms = diffrax.MultiTerm(
+            diffrax.ODETerm(lambda t, x, _: x - x**2), diffrax.ControlTerm(lambda t, x, _: 0.3 * jnp.sin(x), wiener)
+        )
         return diffrax.diffeqsolve(terms, diffrax.Euler(), 0, 1, 1 / 64, 0.3).ys[0]
 
     np.testing.assert_allclose(ours, jax.vmap(solve)(increments(3, 64, 1 / 64)), rtol=1e-6)
@@ -80,7 +86,9 @@ def test_the_gradient_of_a_mean():
 @pytest.mark.slow
 def test_the_gradient_through_the_endemic_centre():
     def mean(theta):
-        return ep.ensemble(ep.load("sir-logistic").with_parameters(theta=theta, sigma2=0.2), [0, 5], paths=200).mean["I"][-1]
+        return ep.ensemble(ep.load("sir-logistic").with_parameters(theta=theta, sigma2=0.2), [0, 5], paths=200).mean[
+            "I"
+        ][-1]
 
     assert jax.grad(mean)(0.8) == pytest.approx((mean(0.8001) - mean(0.7999)) / 2e-4, rel=1e-4)
 
@@ -111,7 +119,10 @@ def test_jumps_at_a_rate_that_varies_in_time():
     assert runs.std["X"][-1] ** 2 == pytest.approx(5.919536, rel=0.02)
 
 
-@pytest.mark.parametrize("method", [pytest.param("tau-leap", marks=pytest.mark.slow), pytest.param("langevin", marks=pytest.mark.slow), "gillespie"])
+@pytest.mark.parametrize(
+    "method",
+    [pytest.param("tau-leap", marks=pytest.mark.slow), pytest.param("langevin", marks=pytest.mark.slow), "gillespie"],
+)
 def test_schedules_events_groups_and_moves_in_a_linear_model(method):
     """Its mean obeys the ODE."""
     model = ep.Model(
@@ -129,7 +140,14 @@ def test_schedules_events_groups_and_moves_in_a_linear_model(method):
 
 
 def test_the_rule_at_zero():
-    runs = ep.ensemble(single({"birth": "-> X: 1", "death": "X ->: X"}), np.linspace(0, 10, 21), paths=500, method="langevin", solver="euler", keep=True)
+    runs = ep.ensemble(
+        single({"birth": "-> X: 1", "death": "X ->: X"}),
+        np.linspace(0, 10, 21),
+        paths=500,
+        method="langevin",
+        solver="euler",
+        keep=True,
+    )
     assert runs.paths["X"].min() == 0
     assert 0 < runs.hit_zero <= 500
     with pytest.warns(ep.EpisimWarning, match="held at zero"):
@@ -162,7 +180,9 @@ def test_streamed_quantiles_are_within_their_stated_error(monkeypatch):
 @pytest.mark.parametrize("method", ["sde", "gillespie"])
 def test_float32_against_float64(method):
     model = zoo.sir(noise={"I": "0.05*I"})
-    single, double = (ep.ensemble(model, [0, 30], paths=2000, method=method, dtype=kind) for kind in ("float32", "float64"))
+    single, double = (
+        ep.ensemble(model, [0, 30], paths=2000, method=method, dtype=kind) for kind in ("float32", "float64")
+    )
     assert single.final["I"].dtype == np.float32
     assert abs(single.mean["I"][-1] - double.mean["I"][-1]) < 0.5 * double.standard_error["I"][-1]
 
@@ -173,7 +193,11 @@ def test_float32_against_float64(method):
         (lambda: ep.load("sir"), {"method": "sde"}, r"needs a \[noise\]"),
         (lambda: ep.load("sir-logistic").with_parameters(theta=0.001), {}, "no endemic equilibrium"),
         (lambda: ep.load("sir-vaccination"), {"method": "gillespie"}, r"\[initial\] x: .*whole numbers"),
-        (lambda: ep.load("sir").with_parameters(gamma=-0.1), {"method": "gillespie"}, r"\[flows\] recovery: .*negative"),
+        (
+            lambda: ep.load("sir").with_parameters(gamma=-0.1),
+            {"method": "gillespie"},
+            r"\[flows\] recovery: .*negative",
+        ),
         (lambda: ep.load("sir-logistic"), {"dt": 5}, "too large for this model"),
         (lambda: ep.load("sir"), {"paths": 10**9, "keep": True}, "memory"),
         (lambda: ep.load("sir"), {"method": "gilespie"}, "Did you mean 'gillespie'"),

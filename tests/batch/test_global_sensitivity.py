@@ -13,7 +13,9 @@ def test_sobol_indices_against_the_analytic_values_and_salib():
     exact = {"first_order": (0.3139, 0.4424, 0), "total": (0.5576, 0.4424, 0.2437)}
     for kind, values in exact.items():
         assert list(getattr(found, kind).values()) == pytest.approx(values, abs=0.01)
-        assert all(low < x < high < low + 0.15 for x, (low, high) in zip(values, found.intervals[kind].values(), strict=True))
+        assert all(
+            low < x < high < low + 0.15 for x, (low, high) in zip(values, found.intervals[kind].values(), strict=True)
+        )
 
     sobol = pytest.importorskip("SALib.analyze.sobol")
     runs = found.table[ISHIGAMI].reshape(5, -1)[[0, 2, 3, 4, 1]].T.ravel()  # SALib interleaves A, AB and B
@@ -25,7 +27,9 @@ def test_sobol_indices_against_the_analytic_values_and_salib():
 
 def test_prcc_is_the_correlation_of_rank_residuals():
     output = "final(exp(a) - b^3)"
-    found = ep.global_sensitivity(STILL, output, {"a": stats.norm(), "b": (0, 2), "c": (0, 1)}, method="prcc", samples=500, until=1)
+    found = ep.global_sensitivity(
+        STILL, output, {"a": stats.norm(), "b": (0, 2), "c": (0, 1)}, method="prcc", samples=500, until=1
+    )
     ranks = {name: stats.rankdata(found.table[name]) for name in (*"abc", output)}
     for name in "abc":
         others = np.column_stack([np.ones(500), *(ranks[other] for other in "abc" if other != name)])

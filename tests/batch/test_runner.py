@@ -61,7 +61,12 @@ def test_xarray_reads_a_store_and_other_inputs_are_refused(tmp_path):
     (tmp_path / "notes").mkdir()
     (tmp_path / "notes" / "mine.txt").write_text("mine")
     before = {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()}
-    for options in ({"until": 51}, {"rtol": 1e-7}, {"grid": GRID | {"I": GRID["I"] + 1}}, {"model": ep.load("sir").with_initial(R=1)}):
+    for options in (
+        {"until": 51},
+        {"rtol": 1e-7},
+        {"grid": GRID | {"I": GRID["I"] + 1}},
+        {"model": ep.load("sir").with_initial(R=1)},
+    ):
         with pytest.raises(ep.InputError, match="made for another"):
             sweep(store="run.zarr", **options)
     with pytest.raises(ep.InputError, match="not an episim_jax store"):
@@ -80,7 +85,9 @@ LONG = "ep.sweep(ep.load('sir'), 'final(S)', grid={'beta': np.linspace(0.1, 1, 6
 
 @pytest.mark.slow
 def test_a_killed_process_resumes(tmp_path):
-    process = subprocess.Popen([sys.executable, "-c", f"import episim_jax as ep, numpy as np; {LONG}, store='run.zarr')"])
+    process = subprocess.Popen(
+        [sys.executable, "-c", f"import episim_jax as ep, numpy as np; {LONG}, store='run.zarr')"]
+    )
     while len(list(tmp_path.glob("run.zarr/failure/c/*"))) < 5:
         assert process.poll() is None
         time.sleep(0.01)

@@ -15,7 +15,9 @@ def test_a_grid_agrees_with_diffrax_and_the_closed_form():
     assert table["peak_time(I)"][1, 1] == pytest.approx(26.63258, abs=1e-5)
     assert (table["peak(I)"][0, 1], table["peak_time(I)"][0, 1]) == (10, 0)
     for i, j in np.ndindex(3, 2):
-        run = ep.simulate(model.with_parameters(beta=betas[i]).with_initial(I=starts[j]), [0, 200], rtol=1e-11, atol=1e-13)
+        run = ep.simulate(
+            model.with_parameters(beta=betas[i]).with_initial(I=starts[j]), [0, 200], rtol=1e-11, atol=1e-13
+        )
         assert table["final(S)"][i, j] == pytest.approx(float(run["S"][-1]), rel=1e-7)
         assert table["total(infection)"][i, j] == pytest.approx(float(run.total("infection")[-1]), rel=1e-7)
     assert table.to_xarray()["peak(I)"].sel(beta=0.3, I=10) == table["peak(I)"][1, 1]
@@ -57,7 +59,9 @@ def test_endemic_levels_right_next_to_the_threshold():
     r0, critical = 1 + excess, 0.0624 * 0.077 * 0.4274 / 0.4
     table = ep.sweep(ep.load("seiqr"), ["r0", "endemic(I)"], grid={"h": critical * r0, "alpha": [0, 1e-3, 0.2]})
     np.testing.assert_allclose(table["r0"], r0[:, None] * np.ones(3), rtol=1e-13)
-    np.testing.assert_allclose(table["endemic(I)"], excess.clip(0)[:, None] / (table["alpha"] + table["h"] / 0.0624), rtol=1e-5)
+    np.testing.assert_allclose(
+        table["endemic(I)"], excess.clip(0)[:, None] / (table["alpha"] + table["h"] / 0.0624), rtol=1e-5
+    )
 
 
 def test_the_highest_branch_is_found_down_to_the_fold():
@@ -73,9 +77,13 @@ def test_endemic_with_strains_oscillation_and_burnout():
     assert ep.sweep(zoo.two_strains(), "endemic(I1)", grid={"b1": [0.24]})["endemic(I1)"] == pytest.approx(1 / 12)
     assert ep.sweep(ep.load("sir"), "endemic(S)", grid={"beta": [0.05, 3]})["endemic(S)"] == pytest.approx(1000)
     unstable = ep.load("sir-logistic").with_parameters(delta=0.01)
-    assert ep.sweep(unstable, "endemic(I)", grid={"r": [0.8]})["endemic(I)"] == pytest.approx(ep.equilibria(unstable)[-1].state["I"])
+    assert ep.sweep(unstable, "endemic(I)", grid={"r": [0.8]})["endemic(I)"] == pytest.approx(
+        ep.equilibria(unstable)[-1].state["I"]
+    )
     ages = zoo.two_groups(flows={"infection": "S -> I: q*S*mix(I/N)", "recovery": "I -> S: gamma*I"})
-    assert ep.sweep(ages, "endemic(I)", grid={"q": [0.05]})["endemic(I)"][0] == pytest.approx(ep.equilibria(ages)[-1].state["I"])
+    assert ep.sweep(ages, "endemic(I)", grid={"q": [0.05]})["endemic(I)"][0] == pytest.approx(
+        ep.equilibria(ages)[-1].state["I"]
+    )
 
 
 def test_schedules_events_and_groups():
@@ -83,7 +91,9 @@ def test_schedules_events_and_groups():
     assert table["final(S)"] == pytest.approx(173.053099, abs=2e-6)
     table = ep.sweep(zoo.threshold_lockdown(), "peak(I)", grid={"trigger": [50, 100]}, until=200)
     assert table["peak(I)"] == pytest.approx([50, 100], rel=1e-6)
-    table = ep.sweep(zoo.two_groups(), ["final(S)", "total(sum(infection))"], grid={"I[young]": [1, 0]}, until=60, rtol=1e-10)
+    table = ep.sweep(
+        zoo.two_groups(), ["final(S)", "total(sum(infection))"], grid={"I[young]": [1, 0]}, until=60, rtol=1e-10
+    )
     np.testing.assert_allclose(table["final(S)"], [[164.527282, 791.152460], [999, 2000]], atol=2e-6)
     assert table["total(sum(infection))"] == pytest.approx([2999 - 164.527282 - 791.152460, 0])
     assert table.to_pandas().shape[0] == 4
@@ -92,7 +102,9 @@ def test_schedules_events_and_groups():
 @pytest.mark.slow
 def test_float32_against_float64():
     outputs, grid = ["r0", "endemic(I)", "peak(E)", "final(R)"], {"h": np.linspace(0.006, 0.02, 300)}
-    single, double = (ep.sweep(ep.load("seiqr"), outputs, grid=grid, until=100, dtype=kind) for kind in ("float32", "float64"))
+    single, double = (
+        ep.sweep(ep.load("seiqr"), outputs, grid=grid, until=100, dtype=kind) for kind in ("float32", "float64")
+    )
     for name in outputs:
         assert single[name].dtype == np.float32
         np.testing.assert_allclose(single[name], double[name], rtol=1e-3)

@@ -42,14 +42,20 @@ def test_sweep_and_sensitivity(episim):
     table = episim("sweep sir --grid beta=0.1:10:3:log --grid gamma=0.1,0 --json --out table.nc")
     assert table["outputs"]["r0"] == [[pytest.approx(x), None] for x in (1, 10, 100)]
     assert xr.load_dataset("table.nc")["ok"].values.tolist() == table["ok"]
-    assert episim("sensitivity sir --range beta=0.1:1 --samples 256 --json")["total"]["beta"] == pytest.approx(1, abs=0.01)
+    assert episim("sensitivity sir --range beta=0.1:1 --samples 256 --json")["total"]["beta"] == pytest.approx(
+        1, abs=0.01
+    )
 
 
 @pytest.mark.slow
 def test_the_other_commands(episim):
-    assert episim("bifurcation sir-vaccination beta 0 3 --json --plot b.svg")["points"][0]["value"] == pytest.approx(1.3)
+    assert episim("bifurcation sir-vaccination beta 0 3 --json --plot b.svg")["points"][0]["value"] == pytest.approx(
+        1.3
+    )
     assert episim("ensemble sir --until 500 --points 2 --paths 50 --json --plot e.png")["extinct"] == [0, 1]
-    assert episim("control sir-vaccination --bounds p=0:0.5 --json --out p.csv --plot p.pdf")["cost"] == pytest.approx(0.02209677)
+    assert episim("control sir-vaccination --bounds p=0:0.5 --json --out p.csv --plot p.pdf")["cost"] == pytest.approx(
+        0.02209677
+    )
     assert "ICER" in episim("control sir-vaccination --compare")
     assert "Li-Muldowney" in episim("analyze sis --formulas --global --plot a.png --out a.json")
     Path("cases.csv").write_text("day;ill\n10;65\n20;241\n30;287\n")

@@ -21,7 +21,9 @@ def adjoints_by_scipy(plan, equations):
     for k in range(len(plan.times) - 2, -1, -1):
         u = [values[k] for values in plan.controls.values()]
         end = np.append(states[k + 1], adjoints[-1])
-        adjoints.append(solve_ivp(lambda t, z, u=u: equations(*z, *u), plan.times[[k + 1, k]], end, rtol=1e-9).y[len(names) :, -1])
+        adjoints.append(
+            solve_ivp(lambda t, z, u=u: equations(*z, *u), plan.times[[k + 1, k]], end, rtol=1e-9).y[len(names) :, -1]
+        )
     return dict(zip(names, np.transpose(adjoints[::-1]), strict=True))
 
 
@@ -109,7 +111,9 @@ def test_a_path_constraint_and_one_that_cannot_be_met():
     assert plan.cost == pytest.approx(2.3381, abs=1e-3)
     assert ep.simulate(plan.model, np.linspace(0, 100, 2001))["I"].max() == pytest.approx(0.1, rel=2e-4)
     with pytest.warns(ep.EpisimWarning, match="infeasible.*'I <= 0.1' is exceeded"):
-        plan = ep.optimal_control(zoo.distancing(), horizon=100, bounds={"u": [0, 0.05]}, cost="u", constraints=["I <= 0.1"])
+        plan = ep.optimal_control(
+            zoo.distancing(), horizon=100, bounds={"u": [0, 0.05]}, cost="u", constraints=["I <= 0.1"]
+        )
     assert not plan.converged
     assert plan.trajectory["I"].max() < 0.92 * plan.uncontrolled["I"].max()
 
@@ -122,7 +126,9 @@ def test_the_iteration_limit():
 
 def test_the_forward_backward_sweep_agrees():
     model = ep.load("sir-vaccination").with_parameters(w1=100)
-    gradient, sweep = (ep.optimal_control(model, horizon=30, method=method) for method in ("gradient", "forward-backward"))
+    gradient, sweep = (
+        ep.optimal_control(model, horizon=30, method=method) for method in ("gradient", "forward-backward")
+    )
     assert sweep.converged
     assert sweep.cost == pytest.approx(gradient.cost, rel=1e-8)
     np.testing.assert_allclose(sweep.controls["p"], gradient.controls["p"], atol=2e-4)
@@ -153,7 +159,13 @@ def test_a_singular_arc_and_the_riccati_solution():
 @pytest.mark.slow
 def test_multi_start_escapes_a_local_minimum():
     model = ep.Model(compartments=["x"], parameters={"u": 0}, flows={"push": "-> x: u"})
-    problem = {"horizon": 1, "cost": "0.01*u^2", "terminal": "cos(9*x) - 0.5*x", "bounds": {"u": [0, 1.2]}, "intervals": 10}
+    problem = {
+        "horizon": 1,
+        "cost": "0.01*u^2",
+        "terminal": "cos(9*x) - 0.5*x",
+        "bounds": {"u": [0, 1.2]},
+        "intervals": 10,
+    }
     plan = ep.optimal_control(model, starts=4, **problem)
     assert plan.cost == pytest.approx(min(plan.local_costs))
     assert plan.cost < plan.local_costs[0] - 0.3
@@ -163,14 +175,19 @@ def test_multi_start_escapes_a_local_minimum():
 @pytest.mark.parametrize(
     "keys",
     [
-        {"schedules": {"k": {"times": [0, 10.1, 20.7], "values": [1, 0.4, 1]}}, "events": {"e": {"at": 7.3, "set": {"S": "0.9*S"}}}},
+        {
+            "schedules": {"k": {"times": [0, 10.1, 20.7], "values": [1, 0.4, 1]}},
+            "events": {"e": {"at": 7.3, "set": {"S": "0.9*S"}}},
+        },
         {"parameters": {"u": 0, "k": 1}, "events": {"e": {"when": "I > 0.05", "set": {"k": 0.7}}}},
     ],
 )
 def test_no_nearby_plan_is_better_with_schedules_and_events(keys):
     flows = {"infection": "S -> I: 0.5*k*(1 - u)*S*I", "recovery": "I -> R: 0.25*I"}
     base = {"parameters": {"u": 0}, "initial": {"S": 0.99, "I": 0.01}, "flows": flows} | keys
-    plan = ep.optimal_control(zoo.sir(**base), horizon=40, cost="infection + 0.2*u^2", bounds={"u": [0, 1]}, intervals=4)
+    plan = ep.optimal_control(
+        zoo.sir(**base), horizon=40, cost="infection + 0.2*u^2", bounds={"u": [0, 1]}, intervals=4
+    )
 
     def cost(u):
         rest = {name: value for name, value in base["parameters"].items() if name != "u"}

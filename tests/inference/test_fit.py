@@ -43,7 +43,9 @@ def test_intervals_against_scipy():
     best = ep.fit(school(), SCHOOL, estimate=RATES, **OPTIONS)
 
     def value(beta, gamma):
-        return stats.poisson.logpmf(IN_BED, ep.simulate(school().with_parameters(beta=beta, gamma=gamma), range(15))["I"][1:]).sum()
+        return stats.poisson.logpmf(
+            IN_BED, ep.simulate(school().with_parameters(beta=beta, gamma=gamma), range(15))["I"][1:]
+        ).sum()
 
     for beta in best.intervals["beta"]:
         top = optimize.minimize_scalar(lambda gamma, beta=beta: -value(beta, gamma), bounds=(0.4, 0.6))
@@ -74,10 +76,21 @@ def test_flows_gaps_several_series_a_reporting_fraction_and_an_initial_value():
 def test_a_switch_time_and_a_group():
     times = np.arange(0, 100.0, 4)
     data = {"time": times[1:], "new": np.round(np.diff(ep.simulate(zoo.lockdown(), times).total("infection")))}
-    best = ep.fit(zoo.lockdown().with_parameters(start=12), data, observe={"new": "infection"}, estimate=["start", "low"], bounds={"start": (1, 49)})
+    best = ep.fit(
+        zoo.lockdown().with_parameters(start=12),
+        data,
+        observe={"new": "infection"},
+        estimate=["start", "low"],
+        bounds={"start": (1, 49)},
+    )
     assert best.parameters == pytest.approx({"start": 20, "low": 0.12}, rel=0.02)
     data = {"time": times[1:], "old": np.round(ep.simulate(zoo.two_groups(), times)["I"][1:, 1])}
-    best = ep.fit(zoo.two_groups().with_parameters(gamma=0.3), data, observe={"old": "I[old]"}, estimate=["gamma[young]", "gamma[old]"])
+    best = ep.fit(
+        zoo.two_groups().with_parameters(gamma=0.3),
+        data,
+        observe={"old": "I[old]"},
+        estimate=["gamma[young]", "gamma[old]"],
+    )
     assert list(best.parameters.values()) == pytest.approx([0.25, 0.25], rel=0.01)
 
 
@@ -99,7 +112,9 @@ def test_intervals_cover_at_about_their_rate():
     truth, rng, repeats = school().with_parameters(beta=1.7, gamma=0.5), np.random.default_rng(1), 200
     means, hits = np.asarray(ep.simulate(truth, range(15))["I"][1:]), np.zeros(3)
     for _ in range(repeats):
-        best = ep.fit(truth, SCHOOL.assign(in_bed=rng.poisson(means)), estimate=RATES, starts=1, confidence=0.9, **OPTIONS)
+        best = ep.fit(
+            truth, SCHOOL.assign(in_bed=rng.poisson(means)), estimate=RATES, starts=1, confidence=0.9, **OPTIONS
+        )
         pairs = (best.intervals["beta"], 1.7), (best.wald_intervals["gamma"], 0.5), (best.r0_interval, 3.4)
         hits += [low < value < high for (low, high), value in pairs]
     assert hits / repeats == pytest.approx(0.9, abs=3 * np.sqrt(0.09 / repeats))

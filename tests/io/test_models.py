@@ -29,7 +29,11 @@ def test_every_section_of_format_1_opens_and_survives_saving():
     keys = declaration(model)
     assert set(keys) == set(ep.model.model.KEYS)
     assert keys["strata"]["age"]["moves"] == [[0, 0.01], [0, 0]]
-    assert keys["schedules"]["season"] == {"times": [0, "start", 50], "values": [[1, 1], "β", [1, 2]], "interpolation": "linear"}
+    assert keys["schedules"]["season"] == {
+        "times": [0, "start", 50],
+        "values": [[1, 1], "β", [1, 2]],
+        "interpolation": "linear",
+    }
     ep.save(model, "copy.toml")
     assert declaration(ep.load("copy.toml")) == keys
 
@@ -84,7 +88,9 @@ def test_a_missing_model():
         ep.load("absent.toml")
 
 
-@pytest.mark.parametrize("text", ["8,4\n2,5\n", "Contacts\n;old;young\nold;5,0;2\nyoung;4;8\n", "young\told\n8\t4\n2\t5\n\n"])
+@pytest.mark.parametrize(
+    "text", ["8,4\n2,5\n", "Contacts\n;old;young\nold;5,0;2\nyoung;4;8\n", "young\told\n8\t4\n2\t5\n\n"]
+)
 def test_contacts_from_a_file_beside_the_model(text, tmp_path):
     (tmp_path / "in").mkdir()
     (tmp_path / "in" / "c.csv").write_text(text)

@@ -52,7 +52,9 @@ def saved(model):
     return " ".join(said)
 
 
-@pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.slow] * (name != "sir-logistic")) for name in catalog()])
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name != "sir-logistic")) for name in catalog()]
+)
 def test_the_catalog_survives_the_round_trip(name):
     model = ep.load(name)
     said, structure = saved(model), model._structure
@@ -61,11 +63,17 @@ def test_the_catalog_survives_the_round_trip(name):
     run, original = assert_runs_as_in_roadrunner("model.xml", again), ep.simulate(model, [0, 100])
     ends = np.concatenate([np.ravel(original[name][-1]) for name in model.compartments])
     np.testing.assert_allclose([run[name][-1] for name in again.compartments], ends, rtol=1e-6, atol=1e-9)
-    assert (again.title, again.source, len(again.infected)) == (model.title, model.source, len(model.infected) * structure.width)
+    assert (again.title, again.source, len(again.infected)) == (
+        model.title,
+        model.source,
+        len(model.infected) * structure.width,
+    )
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("model", [zoo.lockdown, zoo.threshold_lockdown, lambda: ep.load(Path(__file__).with_name("format-1.toml"))])
+@pytest.mark.parametrize(
+    "model", [zoo.lockdown, zoo.threshold_lockdown, lambda: ep.load(Path(__file__).with_name("format-1.toml"))]
+)
 def test_schedules_events_and_strata_are_written(model):
     saved(model := model())
     with collected_warnings():
@@ -102,7 +110,9 @@ def document(size=2, rate="k*S*I*V", rest="", reaction="", root="", version=2):
 
 
 def rule(kind, variable, formula):
-    return f'<listOfRules><{kind}Rule {variable and f"variable={variable!r}"}>{math(formula)}</{kind}Rule></listOfRules>'
+    return (
+        f"<listOfRules><{kind}Rule {variable and f'variable={variable!r}'}>{math(formula)}</{kind}Rule></listOfRules>"
+    )
 
 
 def event(trigger, variable, value, inner="", initial="true"):
@@ -118,12 +128,16 @@ FEATURES = {
     "event at the start": {"rest": event("time >= 0", "I", "7", initial="false")},
     "no event at the start": {"rest": event("time >= 0", "I", "7")},
     "rateOf": {"rest": rule("rate", "B", "-rateOf(S)")},
-    "initial assignment": {"rest": f'<listOfInitialAssignments><initialAssignment symbol="S">{math("k*B + I")}</initialAssignment></listOfInitialAssignments>'},
+    "initial assignment": {
+        "rest": f'<listOfInitialAssignments><initialAssignment symbol="S">{math("k*B + I")}</initialAssignment></listOfInitialAssignments>'
+    },
     "functions": {"rate": "k*S*I*f(3, t)/(1/2)*piecewise(1, time < 9, log(2, 3)*root(3, 8)/sec(1), time >= 9)*(-t)^2"},
 }
 
 
-@pytest.mark.parametrize("feature", [pytest.param(key, marks=[pytest.mark.slow] * (k > 1)) for k, key in enumerate(FEATURES)])
+@pytest.mark.parametrize(
+    "feature", [pytest.param(key, marks=[pytest.mark.slow] * (k > 1)) for k, key in enumerate(FEATURES)]
+)
 def test_features_against_roadrunner(feature):
     assert_runs_as_in_roadrunner(path := document(**FEATURES[feature]), ep.load(path), until=50)
 
@@ -144,8 +158,14 @@ def test_a_reaction_is_one_jump_and_an_infection():
         ({"rate": "delay(S, 1)"}, "delay"),
         ({"rest": event("time > 1", "t", "2", f"<delay>{math('1')}</delay>")}, "event delay"),
         ({"reaction": 'fast="true"', "version": 1}, "fast reaction"),
-        ({"root": 'xmlns:comp="http://www.sbml.org/sbml/level3/version1/comp/version1" comp:required="true"'}, "package 'comp'"),
-        ({"root": 'xmlns:new="http://www.sbml.org/sbml/level3/version1/new/version1" new:required="true"'}, "package 'new'"),
+        (
+            {"root": 'xmlns:comp="http://www.sbml.org/sbml/level3/version1/comp/version1" comp:required="true"'},
+            "package 'comp'",
+        ),
+        (
+            {"root": 'xmlns:new="http://www.sbml.org/sbml/level3/version1/new/version1" new:required="true"'},
+            "package 'new'",
+        ),
         ({"rate": "factorial(S)"}, "factorial"),
         ({"rest": "<unclosed>"}, "not valid XML"),
     ],

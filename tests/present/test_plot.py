@@ -47,7 +47,11 @@ def test_names_stay_text():
 
 def test_bad_requests():
     run = ep.simulate(ep.load("sir"), [0, 1])
-    for options, message in (({"kind": "phse"}, "'phase'"), ({"nams": ["I"]}, "'names'"), ({"path": "run.jpg"}, ".png")):
+    for options, message in (
+        ({"kind": "phse"}, "'phase'"),
+        ({"nams": ["I"]}, "'names'"),
+        ({"path": "run.jpg"}, ".png"),
+    ):
         with pytest.raises(ep.InputError, match=message):
             ep.plot(run, **options)
 

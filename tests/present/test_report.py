@@ -64,8 +64,16 @@ def test_in_a_browser(tmp_path):
     quiet = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-component-update --disable-sync"
     flags = quiet.split() + ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
     for width in (1280, 390):
-        command = [browser, *flags, f"--user-data-dir={tmp_path / str(width)}", f"--window-size={width},900", "--dump-dom"]
-        dom = subprocess.run([*command, (tmp_path / "probe.html").as_uri()], capture_output=True, text=True, timeout=120, check=True).stdout
+        command = [
+            browser,
+            *flags,
+            f"--user-data-dir={tmp_path / str(width)}",
+            f"--window-size={width},900",
+            "--dump-dom",
+        ]
+        dom = subprocess.run(
+            [*command, (tmp_path / "probe.html").as_uri()], capture_output=True, text=True, timeout=120, check=True
+        ).stdout
         seen = json.loads(html.unescape(re.search(r'data-probe="(.*?)"', dom)[1]))
         assert seen["title"] == seen["heading"] == TITLE
         assert seen["copied"].startswith("\\begin{aligned}\n\\frac{dS}{dt}")

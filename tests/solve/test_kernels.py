@@ -47,7 +47,8 @@ def control_kernel():
 
 
 @pytest.mark.parametrize(
-    "case", [sweep_kernel, steady_kernel, stepping_kernel, lambda: stepping_kernel("tau-leap"), jump_kernel, control_kernel]
+    "case",
+    [sweep_kernel, steady_kernel, stepping_kernel, lambda: stepping_kernel("tau-leap"), jump_kernel, control_kernel],
 )
 def test_kernels_lower_for_cuda_without_callbacks(case):
     kernel, arguments, static = case()

@@ -11,7 +11,10 @@ PATHS = np.arange(400_000, dtype=np.uint32)
 
 
 def test_the_generator_gives_jaxs_own_bits():
-    key, counters = random.make_key(0x123456789ABCDEF0), np.random.default_rng(0).integers(2**32, size=200, dtype=np.uint32)
+    key, counters = (
+        random.make_key(0x123456789ABCDEF0),
+        np.random.default_rng(0).integers(2**32, size=200, dtype=np.uint32),
+    )
     ours = np.concatenate(random.threefry(tuple(key), counters[:100], counters[100:]))
     np.testing.assert_array_equal(ours, threefry_2x32(jnp.asarray(key), counters))
     np.testing.assert_array_equal(key, jax.random.key_data(jax.random.key(0x123456789ABCDEF0)))

@@ -46,9 +46,12 @@ _RELATIONS = _types(
     RELATIONAL_NEQ="!=",
 )
 _CALLS = _types(
-    **{f"FUNCTION_{name.upper()}": name for name in ("exp", "abs", "floor", "sin", "cos", "tan", "sinh", "cosh", "tanh", "min", "max")},
-    FUNCTION_LN="log", FUNCTION_CEILING="ceil", FUNCTION_ARCSIN="asin", FUNCTION_ARCCOS="acos", FUNCTION_ARCTAN="atan", LOGICAL_NOT="not",
-)  # fmt: skip
+    **{f"FUNCTION_{name.upper()}": name for name in "exp abs floor sin cos tan sinh cosh tanh min max".split()},
+    **{f"FUNCTION_ARC{name.upper()}": f"a{name}" for name in ("sin", "cos", "tan")},
+    FUNCTION_LN="log",
+    FUNCTION_CEILING="ceil",
+    LOGICAL_NOT="not",
+)
 _TRUNCATED = "where({0}/{1} < 0, ceil({0}/{1}), floor({0}/{1}))"
 _TEMPLATES = _types(
     FUNCTION_SEC="1/cos({0})", FUNCTION_CSC="1/sin({0})", FUNCTION_COT="1/tan({0})",

@@ -197,7 +197,8 @@ class _Reader:
             if f.name not in self.rule_inflows or structure.reach([f.name]) & uninfected
         ]
         warn(
-            f"the infected follow rate rules, so these terms were taken as new infections: {', '.join(chosen)}; check them with next_generation"
+            "the infected follow rate rules, so these terms were taken as new infections: "
+            f"{', '.join(chosen)}; check them with next_generation"
         )
         return {"new_infections": chosen}
 
@@ -261,7 +262,8 @@ class _Reader:
             & set(self.parameters)
         ]:
             warn(
-                f"{', '.join(frozen)} copy the starting values of parameters that events set; if you change those, change these too"
+                f"{', '.join(frozen)} copy the starting values of parameters that events set; "
+                "if you change those, change these too"
             )
         return {name: keys for _, name, _, keys in found}
 

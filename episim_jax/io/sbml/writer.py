@@ -51,7 +51,8 @@ def _apply(tag: str, *args: str) -> str:
 
 
 def _piecewise(pieces: list[tuple[str, str]], otherwise: str) -> str:
-    return f"<piecewise>{''.join(f'<piece>{x}{when}</piece>' for x, when in pieces)}<otherwise>{otherwise}</otherwise></piecewise>"
+    cases = "".join(f"<piece>{value}{condition}</piece>" for value, condition in pieces)
+    return f"<piecewise>{cases}<otherwise>{otherwise}</otherwise></piecewise>"
 
 
 def _ast(xml: str) -> Any:
@@ -167,11 +168,11 @@ class _Writer:
             for name, s in zip(structure.schedules, model._schedules, strict=True)
         }
         for name, formulas in rules.items():
-            for identifier, formula in zip(self.ids[name], formulas, strict=True):
+            for identifier, xml in zip(self.ids[name], formulas, strict=True):
                 self.parameter(identifier, False)
                 rule = sbml.createAssignmentRule()
                 rule.setVariable(identifier)
-                rule.setMath(_ast(formula))
+                rule.setMath(_ast(xml))
         for reaction in self.reactions():
             self.reaction(*reaction)
         self.events()
@@ -202,8 +203,8 @@ class _Writer:
                 yield self.ids[flow.name][group], sources, targets, rate.number
         for i, j in self.structure.routes:
             for source, target in ((self.ids[name][i], self.ids[name][j]) for name in self.model.compartments):
-                rate = _apply("times", _cn(np.asarray(self.model._moves)[i, j]), f"<ci>{source}</ci>")
-                yield self.fresh(f"{source}_to_{target}"), [(source, 1)], [(target, 1)], rate
+                moved = _apply("times", _cn(np.asarray(self.model._moves)[i, j]), f"<ci>{source}</ci>")
+                yield self.fresh(f"{source}_to_{target}"), [(source, 1)], [(target, 1)], moved
 
     def reaction(self, identifier: str, sources: Any, targets: Any, rate: str) -> None:
         reaction = self.sbml.createReaction()

@@ -1,6 +1,7 @@
 """Plots of the long run: bifurcation diagrams, eigenvalues and mean-square stability."""
 
 import itertools
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -31,12 +32,12 @@ def diagram(found: Bifurcation, ax: Axes, *, y: str | None = None, against: str 
         shown = (branch.stable == is_stable) & (branch.stable[np.r_[1 : len(branch.stable), -1]] == is_stable)
         shown = shown | np.append(False, shown[:-1])
         if shown.any():
-            look = (
+            look: dict[str, Any] = (
                 {"color": style.BLUE, "linestyle": "-", "label": "stable"}
                 if is_stable
                 else {"color": style.RED, "linestyle": "--", "label": "unstable"}
             )
-            ax.plot(branch.r0 if is_r0 else branch.values, np.where(shown, height(branch.states, 1), np.nan), **look)  # type: ignore[arg-type]
+            ax.plot(branch.r0 if is_r0 else branch.values, np.where(shown, height(branch.states, 1), np.nan), **look)
     for side in ("minimum", "maximum") if found.cycles and names[0] in found.cycles[0].minimum else ():
         places = [cycle.r0 if is_r0 else cycle.value for cycle in found.cycles]
         ax.plot(

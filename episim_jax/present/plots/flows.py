@@ -47,7 +47,8 @@ def figure_size(model: Model) -> tuple[float, float]:
 def flow_diagram(model: Model, ax: Axes) -> None:
     if len(model.compartments) > MOST_COMPARTMENTS:
         raise InputError(f"a flow diagram is drawn for up to {MOST_COMPARTMENTS} compartments")
-    rows, edges, places, level = model._structure.populations, _edges(model), {}, 0.0
+    rows, edges, level = model._structure.populations, _edges(model), 0.0
+    places: dict[str, tuple[float, float]] = {}
     for row in rows:
         level -= _arcs(row, edges, 1)
         places |= {name: (float(k), level) for k, name in enumerate(row)}

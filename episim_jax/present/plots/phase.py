@@ -16,6 +16,7 @@ from episim_jax.present.choices import POINTS, horizon
 from episim_jax.present.plots import style
 from episim_jax.present.plots.style import legend, summed, text
 from episim_jax.solve.simulate import simulate
+from episim_jax.solve.trajectory import Trajectory
 
 Limits = tuple[float, float] | None
 
@@ -76,7 +77,10 @@ def _mark_equilibria(ax: Axes, found: Equilibria, names: tuple[str, str]) -> Non
             )
 
 
-def _draw_path(ax: Axes, x: np.ndarray, y: np.ndarray, colour: str, width: float, label: str | None = None) -> None:
+def _draw_path(
+    ax: Axes, run: Trajectory, names: tuple[str, str], colour: str, width: float, label: str | None = None
+) -> None:
+    x, y = (summed(run[name]) for name in names)
     ax.plot(x, y, color=colour, linestyle="-", linewidth=width, label=label)
     travelled = np.cumsum(np.hypot(np.diff(x) / np.ptp(ax.get_xlim()), np.diff(y) / np.ptp(ax.get_ylim())))
     k = int(np.searchsorted(travelled, min(0.12, travelled[-1] / 2)))
@@ -98,11 +102,11 @@ def portrait(
     plane, model = _Plane(found, x, y), found.model
     times = np.linspace(0, until or 2 * horizon(model), POINTS)
     own = simulate(model, times)
-    for name, limits, set_limits in zip(plane.names, (xlim, ylim), (ax.set_xlim, ax.set_ylim), strict=True):
+    for name, limits, key in zip(plane.names, (xlim, ylim), ("xlim", "ylim"), strict=True):
         # A disease-free state far beyond the action would squeeze all else into a corner.
         near = max([float(summed(own[name]).max()), *(e.state[name] for e in found if e.kind == "endemic")])
         reach = max([near, *(e.state[name] for e in found if e.state[name] < 6 * near)])
-        set_limits(limits or (0, 1.15 * reach or 1.0))
+        ax.set(**{key: limits or (0, 1.15 * reach or 1.0)})
     (left, right), (bottom, top) = ax.get_xlim(), ax.get_ylim()
 
     grid = np.meshgrid(
@@ -136,8 +140,8 @@ def portrait(
     for start in starts[plane.is_possible(starts)]:
         with contextlib.suppress(SolverError):
             run = simulate(model.with_initial(dict(zip(plane.dynamics.labels, start.clip(0), strict=True))), times)
-            _draw_path(ax, *(summed(run[name]) for name in plane.names), "#aaaaaa", 0.7)  # type: ignore[call-arg, arg-type]
-    _draw_path(ax, *(summed(own[name]) for name in plane.names), style.BLUE, 1.5, "from the initial state")  # type: ignore[call-arg, arg-type]
+            _draw_path(ax, run, plane.names, "#aaaaaa", 0.7)
+    _draw_path(ax, own, plane.names, style.BLUE, 1.5, "from the initial state")
     _mark_equilibria(ax, found, plane.names)
     ax.set(xlabel=text(plane.names[0]), ylabel=text(plane.names[1]))
     legend(ax)

@@ -55,7 +55,7 @@ def convergence(plan: Plan, ax: Axes) -> None:
         marker="o" if len(iterations) < 40 else None,
         markersize=4,
     )
-    ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    ax.locator_params("x", integer=True)
     ax.set(xlabel="iteration", ylabel="projected gradient")
 
 

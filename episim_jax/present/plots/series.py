@@ -1,6 +1,7 @@
 """Plots along time: trajectories, ensembles and fits."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -40,7 +41,7 @@ def _deterministic(runs: Ensemble) -> Trajectory:
     return simulate(runs.model, np.linspace(runs.times[0], runs.times[-1], POINTS))
 
 
-def _pick(runs: Ensemble, name: str | None, group: str | None) -> tuple[str, tuple[object, ...], str]:
+def _pick(runs: Ensemble, name: str | None, group: str | None) -> tuple[str, Any, str]:
     """A compartment, the index of one group, and their label. Quantiles cannot be added up over groups."""
     model = runs.model
     name = one_of("compartment", name or style.main_infected(model), model.compartments)
@@ -52,7 +53,7 @@ def _pick(runs: Ensemble, name: str | None, group: str | None) -> tuple[str, tup
 
 def fan(runs: Ensemble, ax: Axes, *, name: str | None = None, group: str | None = None) -> None:
     name, index, label = _pick(runs, name, group)
-    q05, q25, q50, q75, q95 = runs.quantile([0.05, 0.25, 0.5, 0.75, 0.95])[name][index]  # type: ignore[arg-type]
+    q05, q25, q50, q75, q95 = runs.quantile([0.05, 0.25, 0.5, 0.75, 0.95])[name][index]
     ax.fill_between(runs.times, q05, q95, color=style.BLUE, alpha=0.18, linewidth=0, label="90% of paths")
     ax.fill_between(runs.times, q25, q75, color=style.BLUE, alpha=0.35, linewidth=0, label="50%")
     ax.plot(runs.times, q50, color=style.BLUE, label="median")

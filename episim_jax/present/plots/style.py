@@ -62,7 +62,7 @@ def summed(values: Any, axes: int = 1) -> np.ndarray:
     return array.reshape(*array.shape[:axes], -1).sum(axis=-1)
 
 
-def colours(model: Model) -> Mapping[str, dict[str, str]]:
+def colours(model: Model) -> Mapping[str, dict[str, Any]]:
     """A line style for each compartment. The main infected one is always red."""
     others = [colour for colour in PALETTE if colour != RED]
     names = [name for name in model.compartments if name != main_infected(model)]

@@ -146,7 +146,10 @@ def global_bars(found: GlobalSensitivity, ax: Axes) -> None:
     ax.axvline(0, color=style.BLACK, linewidth=0.8)
     ax.invert_yaxis()
     ax.set(
-        xlabel=f"{'Sobol index' if found.method == 'sobol' else 'partial rank correlation'} of {output_label(found.output)}"
+        xlabel=(
+            f"{'Sobol index' if found.method == 'sobol' else 'partial rank correlation'} of "
+            f"{output_label(found.output)}"
+        )
     )
     legend(ax)
 
