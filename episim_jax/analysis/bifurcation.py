@@ -204,7 +204,9 @@ class _Survey:
             stretch = stretch if abs(stretch[0].inside[0].real) < abs(stretch[-1].inside[0].real) else stretch[::-1]
             zs = np.array([point.z for point in stretch])
             orbit, missed = None, 0
-            for place in np.linspace(0, 1, CYCLES_PER_STRETCH + 1)[1:] ** 2 * (len(stretch) - 1):
+            travelled = np.cumsum([0, *np.abs(np.diff([point.value for point in stretch]))])
+            wanted = np.linspace(0, 1, CYCLES_PER_STRETCH + 1)[1:] ** 2 * travelled[-1]
+            for place in np.interp(wanted, travelled, np.arange(len(stretch))):
                 z = np.array([np.interp(place, np.arange(len(zs)), column) for column in zs.T])
                 point = curve.tracer.correct(z, stretch[int(place)].tangent) or stretch[round(place)]
                 dynamics = self.dynamics(point.value)

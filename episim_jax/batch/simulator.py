@@ -132,7 +132,7 @@ def prepare(
     ends = stepping.step_ends(times, dt)
     settled = {text: x.astype(dtype) if is_traced(x) else np.asarray(x, dtype) for text, x in settled.items()}
     inputs = stepping.Inputs(ends.astype(dtype), times.astype(dtype), key, settled, np.ones((), dtype))
-    simulator = Simulator(ready, method, solver, dt, inputs)
+    simulator = Simulator(ready, method, solver, dt, inputs if is_traced(model) else inputs.padded())
     if is_diffusion and is_given and reference is not None and not is_traced(model):
         _warn_of_bias(simulator, reference, times, dtype)
     return simulator

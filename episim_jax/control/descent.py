@@ -71,11 +71,14 @@ def projected_gradient(z: Controls, gradient: Controls) -> Array:
     return jnp.sqrt(jnp.mean((z - optax.projections.projection_box(z - gradient, 0.0, 1.0)) ** 2))
 
 
-def cost_scale(gradient: Controls, magnitude: Array) -> Array:
-    """How far the cost can move across the box, to first order, but no more than its own size."""
+def cost_scale(gradient: Controls, magnitude: Array, known: Array) -> Array:
+    """How far the cost can move across the box, to first order, but no more than its own size.
+
+    A positive `known` scale stands, since a restart near the optimum could not measure it.
+    """
     reach = jnp.mean(jnp.abs(gradient).sum(axis=1))
     scale = jnp.clip(reach, 1e-4 * magnitude, jnp.where(magnitude > 0, magnitude, reach))
-    return jnp.where(scale > 0, scale, 1.0)
+    return jnp.where(known > 0, known, jnp.where(scale > 0, scale, 1.0))
 
 
 def history_slot(count: Any) -> Any:
@@ -121,12 +124,12 @@ class Descent:
         chosen = jnp.where(second > 0, jnp.maximum(second, 1e-4 * first), first)
         return jnp.broadcast_to(jnp.where(chosen > 1e-12, chosen, 1.0), start.z.shape)
 
-    def run(self, z: Controls, tolerance: Array, max_iterations: Array) -> Outcome:
+    def run(self, z: Controls, scale: Array, tolerance: Array, max_iterations: Array) -> Outcome:
         shapes = jax.eval_shape(self.problem.roll_out, self.problem.controls(z)[self.problem.grid.interval])
         is_constrained = bool(shapes.path.size or shapes.budgets.size)
         multipliers = Multipliers(jnp.zeros(shapes.path.shape), jnp.zeros(shapes.budgets.shape), jnp.array(10.0))
         raw = self.evaluate(z, multipliers._replace(penalty=jnp.array(1e-100)), jnp.ones(()))
-        scale = cost_scale(raw.gradient, raw.magnitude)
+        scale = cost_scale(raw.gradient, raw.magnitude, scale)
         first = raw._replace(merit=raw.merit / scale, gradient=raw.gradient / scale)
         curvature = self.curvature(first, scale)
 

@@ -59,22 +59,30 @@ def optimal_control(
 
 @Kernel
 def _optimise(
-    numbers: Numbers, guesses: Array, limits: Any, *, shape: Shape, method: str, optimiser: Any, fuse: Fuse
+    numbers: Numbers,
+    guesses: Array,
+    scales: Array,
+    limits: Any,
+    *,
+    shape: Shape,
+    method: str,
+    optimiser: Any,
+    fuse: Fuse,
 ) -> Any:
     """Every leading axis runs over problems."""
 
-    def one_problem(numbers: Numbers, z: Array) -> Any:
+    def one_problem(numbers: Numbers, z: Array, scale: Array) -> Any:
         problem = Problem(numbers, shape)
         if method == "gradient":
-            outcome = descent.Descent(problem, optimiser, fuse).run(z, *limits)
+            outcome = descent.Descent(problem, optimiser, fuse).run(z, scale, *limits)
         else:
-            outcome = pontryagin.forward_backward(problem, z, limits[0], limits[1], fuse)
+            outcome = pontryagin.forward_backward(problem, z, scale, limits[0], limits[1], fuse)
         found = pontryagin.costates(problem, outcome.z, outcome.path_prices, outcome.budget_prices, fuse)
         return outcome, found, pontryagin.residual(outcome.z, found, outcome.scale)
 
     if len(guesses) > 1:
-        return jax.vmap(one_problem)(numbers, guesses)
-    return jax.tree.map(lambda x: x[None], one_problem(*jax.tree.map(lambda x: x[0], (numbers, guesses))))
+        return jax.vmap(one_problem)(numbers, guesses, scales)
+    return jax.tree.map(lambda x: x[None], one_problem(*jax.tree.map(lambda x: x[0], (numbers, guesses, scales))))
 
 
 class Solver:
@@ -167,12 +175,14 @@ class Solver:
         batch = jax.tree.map(lambda *leaves: np.repeat(np.stack(leaves), self.starts, axis=0), *problems)
         if substeps * self.shape.intervals > MOST_STEPS:
             raise SolverError(f"the model is too stiff for this horizon: RK4 would need more than {MOST_STEPS:,} steps")
+        scales = np.zeros(len(guesses))
         while True:
             shape = dataclasses.replace(self.shape, substeps=substeps)
             results = jax.device_get(
                 _optimise(
                     batch,
                     guesses,
+                    scales,
                     self.limits,
                     shape=shape,
                     method=self.method,
@@ -186,6 +196,7 @@ class Solver:
             if error <= 1 or finer * shape.intervals > MOST_STEPS:
                 break
             substeps, guesses = finer, np.where(np.isfinite(results[0].z), results[0].z, guesses)
+            scales = np.nan_to_num(results[0].scale)
         plans = []
         for (plan, error), label in zip(checked, labels, strict=True):
             if error > 1:

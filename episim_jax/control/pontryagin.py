@@ -107,7 +107,7 @@ def residual(z: Controls, found: Costates, scale: Array) -> Array:
 
 
 def forward_backward(
-    problem: Problem, z: Controls, tolerance: Array, max_iterations: Array, fuse: Fuse
+    problem: Problem, z: Controls, known_scale: Array, tolerance: Array, max_iterations: Array, fuse: Fuse
 ) -> descent.Outcome:
     """The sweep of Lenhart and Workman's textbook: states forward, adjoints back, then minimise H and average.
 
@@ -149,7 +149,7 @@ def forward_backward(
         )
 
     first = sweep(z)
-    scale = descent.cost_scale(first.slope * len(z), first.magnitude)
+    scale = descent.cost_scale(first.slope * len(z), first.magnitude, known_scale)
     start = (
         z,
         first,

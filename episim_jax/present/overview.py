@@ -61,6 +61,8 @@ def overview(model: Model, at: float | None = None) -> Overview:
             return future.result()
         except EpisimError as error:
             missing[name] = str(error)
+            if {"R0", "equilibria"} <= missing.keys():
+                raise
             return None
 
     # Most of the wait is compilation, which runs outside the interpreter, so the parts overlap.

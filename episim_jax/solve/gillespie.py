@@ -74,7 +74,7 @@ class _Jumper:
             jumps = used > hazard
             reached = jnp.where(jumps, t + hazard / total, stop)
         rates = process.rates(process.scope(t, reached, record.state))
-        source = random.words(process.key, path, draw)
+        source = random.words(process.key, path, draw, fuse=self.fuse)
         fresh, chance = (
             random.exponential(next(source), self.fuse),
             stored(random.uniform(next(source), t.dtype), self.fuse),

@@ -1,6 +1,5 @@
 """How kernels are compiled on each platform. Nothing here changes a result, only its speed."""
 
-import contextlib
 import functools
 import inspect
 import os
@@ -65,6 +64,7 @@ class Kernel:
         self.jit = functools.partial(jax.jit, function, static_argnames=set(keywords) - {"fuse"})
         self.unfused = {"fuse": None} if "fuse" in keywords else {}
         self.nested = self.jit()
+        self.is_refused = False
         self.variants: dict[bool, Any] = {}
 
     def outermost(self, fuse: bool) -> Any:
@@ -76,9 +76,11 @@ class Kernel:
         # JAX accepts compiler options only on the outermost jit. Inside one, even a constant is traced.
         if is_traced(args) or is_traced(jax.device_put(_ONE)):
             return self.nested(*args, **static, **self.unfused)
-        if fuse:
-            with contextlib.suppress(jax.errors.JaxRuntimeError):
+        if fuse and not self.is_refused:
+            try:
                 return self.outermost(True)(*args, **static, fuse=_ONE)
+            except jax.errors.JaxRuntimeError:
+                self.is_refused = True  # or every call would pay for the failed compilation
         return self.outermost(False)(*args, **static, **self.unfused)
 
 
@@ -124,10 +126,14 @@ def as_one_kernel(function: Callable[..., T], fuse: Fuse) -> Callable[..., T]:
 def stored(tree: T, fuse: Fuse) -> T:
     """Make XLA compute these values once, rather than again inside each operation that reads them.
 
-    Its CPU backend duplicates cheap arithmetic but never a division, so this divides by a 1 that is known
-    only at run time, which is exact. `optimization_barrier` has no such effect in JAX 0.10.
+    Its CPU backend duplicates cheap arithmetic but never a division. So this divides by a 1 that is spelt in
+    a way XLA does not see through. LLVM, which comes after, does, and removes the division.
+    `optimization_barrier` has no such effect in JAX 0.10.
     """
-    if fuse is None:
-        return tree
-    # A divisor that is plainly one number for all lanes would be folded into the factors before it.
-    return jax.tree.map(lambda x: x / jnp.where(x == x, fuse.astype(x.dtype), x), tree)
+
+    def divided(x: jax.Array) -> jax.Array:
+        bits = jax.lax.bitcast_convert_type(x, np.dtype(f"uint{8 * x.dtype.itemsize}"))
+        one = np.ones((), x.dtype).view(bits.dtype)
+        return jax.lax.div(x, jax.lax.bitcast_convert_type((bits | one) & one, x.dtype))
+
+    return tree if fuse is None else jax.tree.map(divided, tree)

@@ -1,7 +1,7 @@
 """Many trajectories side by side, each with its own adaptive step: the kernel of a sweep.
 
-A *lane* is one trajectory. The lanes are the last axis of every array, so each line of the step is one
-vector operation. Only the requested outputs are kept.
+A *lane* is one trajectory. Each variable is an array of its own across the lanes, so each line of the step
+is one vector operation. Only the requested outputs are kept.
 """
 
 import functools
@@ -68,7 +68,7 @@ def solve_rows(
     blocks = {name: column.reshape(-1, plan.lanes) for name, column in columns.items()}
     starts = plan.lanes * jnp.arange(max(map(len, blocks.values()), default=1), dtype=jnp.int32)
     results = jax.lax.map(as_one_kernel(block, fuse), (blocks, count - starts))
-    return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 1).reshape(-1, *x.shape[1:-1]), results)
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), results)
 
 
 def _solve_block(
@@ -78,7 +78,7 @@ def _solve_block(
         def one_lane(row: Mapping[str, Array], *carry: _Carry) -> Any:
             return method(_Lane(vary(model, row), limits, plan, fuse), *carry)
 
-        return jax.vmap(one_lane, in_axes=-1, out_axes=-1, axis_size=plan.lanes)(columns, *carry)
+        return jax.vmap(one_lane, axis_size=plan.lanes)(columns, *carry)
 
     def step(loop: tuple[_Carry, Array, Array, Array]) -> tuple[_Carry, Array, Array, Array]:
         carry, _, taken, allowed = loop

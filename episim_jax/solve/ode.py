@@ -233,7 +233,8 @@ class _Piecewise:
         is_interrupted = solution.result == diffrax.RESULTS.event_occurred
         is_solved = (is_interrupted | (solution.result == diffrax.RESULTS.successful)) & jnp.isfinite(last).all()
         # Diffrax takes no step across an empty piece, yet moving either end of it has an effect.
-        is_empty, slope = start == end, field(start, y)
+        # Between two switches that coincide, such as t < 9 and t >= 9, the rates may be undefined.
+        is_empty, slope = start == end, jnp.nan_to_num(field(start, y), posinf=0.0, neginf=0.0)
         saved = jnp.where(is_empty, y + (times - start).reshape(-1, *[1] * y.ndim) * slope, saved)
         last = jnp.where(is_empty, y + (end - start) * slope, last)
         return saved, jnp.where(is_interrupted, reached, end), last, is_solved, is_interrupted

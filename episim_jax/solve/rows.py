@@ -22,8 +22,8 @@ def lane_layout(model: Model) -> tuple[int, int]:
         width = max(2 ** int(np.log2(2**22 / size)), 256)
         return min(width, 2**16), min(width, 2**16)
     # A block's stages should stay in the cache. Unless it is fused, it must also outweigh the dispatch.
-    width = 64 if size <= 16 else 32 if size <= 256 else 8
-    width *= 1 if can_fuse(model) else 8
+    width = 128 if size <= 16 else 32 if size <= 256 else 8
+    width *= 1 if can_fuse(model) else 4
     return width, width * (64 if size <= 16 and can_fuse(model) else 4)
 
 

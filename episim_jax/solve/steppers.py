@@ -41,7 +41,7 @@ def tsit5(field: Field, t: Array, dt: Array, y: Rows, slope: Rows, fuse: Fuse) -
     tableau = diffrax.Tsit5.tableau
     stages = [slope]
     for weights, fraction in zip(tableau.a_lower, tableau.c, strict=True):
-        end = advance(y, dt, list(weights), stages)
+        end = stored(advance(y, dt, list(weights), stages), fuse)
         stages.append(stored(field(t + float(fraction) * dt, end), fuse))
     error = tuple(dt * term for term in combine(list(tableau.b_error), stages))
     return Step(end, stages[-1], error, lambda fraction: advance(y, dt, _dense_weights(fraction), stages))

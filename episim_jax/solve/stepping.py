@@ -32,6 +32,12 @@ class Inputs(NamedTuple):
     key: Any
     settled: Mapping[str, Array]  # the value of each endemic(X) in [noise]
     noise_scale: Any  # 1, or 0 to see what the steps alone do
+    steps: Any = None  # how many there are, if `ends` is padded; reverse gradients need it not to be
+
+    def padded(self) -> "Inputs":
+        """With `ends` of a round length, so that another step size seldom compiles again."""
+        length = max(4096, 1 << (len(self.ends) - 1).bit_length())
+        return self._replace(ends=np.pad(self.ends, (0, length - len(self.ends)), "edge"), steps=len(self.ends) - 1)
 
 
 def step_ends(times: np.ndarray, dt: float) -> np.ndarray:
@@ -53,31 +59,26 @@ def step_paths(model: Model, inputs: Inputs, paths: Array, count: Array, *, sche
         ends = jnp.sort(jnp.concatenate([ends, jnp.clip(process.switches.times, ends[0], ends[-1])]))
     # A step writes to the next saved time, so that the last one to end by then is what stays.
     slots = jnp.searchsorted(inputs.times, jax.lax.stop_gradient(ends[1:])).astype(jnp.int32)
-    steps = ends[:-1], ends[1:], slots, jnp.arange(len(slots), dtype=jnp.uint32)
+    steps = len(slots) if inputs.steps is None else inputs.steps + process.switches.times.size
     can_rest = scheme.method == "tau-leap" and not (model._structure.varies_in_time or model._structure.events)
 
     def block(paths: Array) -> Paths:
-        def advance(carry: tuple[Record, State], step: tuple[Array, ...]) -> tuple[tuple[Record, State], None]:
-            (record, saved), (start, end, slot, draw) = carry, step
+        def advance(index: Array, carry: tuple[Record, State]) -> tuple[Record, State]:
+            (record, saved), start, end, draw = carry, ends[index], ends[index + 1], jnp.uint32(index)
             move = functools.partial(jax.vmap(functools.partial(stepper.step, start, end, draw), -1, -1), paths)
             if can_rest:
                 is_active = jnp.any(jax.vmap(stepper.is_active, (None, -1))(start, record))
                 record = jax.lax.cond(is_active, move, lambda record: record, record)
             else:
                 record = move(record)
-            return (
-                record,
-                {
-                    name: jax.lax.dynamic_update_index_in_dim(x, record.state[name], slot, 0)
-                    for name, x in saved.items()
-                },
-            ), None
+            write = functools.partial(jax.lax.dynamic_update_index_in_dim, index=slots[index], axis=0)
+            return record, {name: write(x, record.state[name]) for name, x in saved.items()}
 
         record = jax.vmap(functools.partial(process.begin, ends[0]), -1, -1)(paths)
         saved = {
             name: jnp.broadcast_to(x, (len(inputs.times), *x.shape)) for name, x in process.compartments(record).items()
         }
-        (record, saved), _ = jax.lax.scan(advance, (record, saved), steps)
+        record, saved = jax.lax.fori_loop(0, steps, advance, (record, saved))
         return finished(saved, record)
 
     return in_lanes(block, paths, count, scheme.lanes, fuse)
@@ -136,7 +137,7 @@ class _Stepper:
     ) -> dict[Any, Array]:
         """Independent random arrays of the given shapes."""
         sources = {
-            shape: convert(random.words(self.process.key, path, draw, shape, family=2 + k))
+            shape: convert(random.words(self.process.key, path, draw, shape, 2 + k, self.fuse))
             for k, shape in enumerate(dict.fromkeys(shapes.values()))
         }
         return {key: next(sources[shape]) for key, shape in shapes.items()}

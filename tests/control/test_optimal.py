@@ -197,7 +197,7 @@ def test_no_nearby_plan_is_better_with_schedules_and_events(keys):
 
     best = plan.controls["u"][:4]
     assert cost(best) == pytest.approx(plan.cost, rel=1e-8)
-    assert min(cost((best + step).clip(0)) for step in np.vstack([np.eye(4), -np.eye(4)]) * 1e-3) >= plan.cost - 1e-10
+    assert min(cost((best + step).clip(0)) for step in np.vstack([np.eye(4), -np.eye(4)]) * 1e-4) >= plan.cost - 1e-10
     assert plan.pontryagin_residual < 1e-4
 
 

@@ -127,7 +127,7 @@ FEATURES = {
     "event on a size": {"rest": event("time > 5 && k == 9", "V", "3")},
     "event at the start": {"rest": event("time >= 0", "I", "7", initial="false")},
     "no event at the start": {"rest": event("time >= 0", "I", "7")},
-    "rateOf": {"rest": rule("rate", "B", "-rateOf(S)")},
+    "rateOf": {"rest": rule("rate", "B", "-rateOf(S)"), "rate": "0.002*S*I"},  # libRoadRunner misreads a local k here
     "initial assignment": {
         "rest": f'<listOfInitialAssignments><initialAssignment symbol="S">{math("k*B + I")}</initialAssignment></listOfInitialAssignments>'
     },

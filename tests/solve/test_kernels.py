@@ -43,7 +43,7 @@ def control_kernel():
     solver = optimal.Solver(zoo.distancing(), 10, horizon=10, cost="u", bounds={"u": [0, 1]}, constraints=["I <= 0.1"])
     batch = jax.tree.map(lambda x: np.asarray(x)[None], solver.numbers)
     static = {"shape": solver.shape, "method": "gradient", "optimiser": None}
-    return optimal._optimise, (batch, solver.guesses(), solver.limits), static
+    return optimal._optimise, (batch, solver.guesses(), np.zeros(1), solver.limits), static
 
 
 @pytest.mark.parametrize(
