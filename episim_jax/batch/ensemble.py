@@ -97,7 +97,7 @@ def ensemble(
         else min(whole_number("chunk_size", chunk_size), count)
     )
     job = Summariser(simulator, size, kept, is_exact=count * per_path <= EXACT_VALUES)
-    saved = None if store is None else _open_store(store, job, about, count, dtype)
+    saved = None if store is None else _open_store(store, job, about | {"at": at, "given_dt": dt}, count, dtype)
     if saved:  # a store keeps the chunks that it was begun with
         job = dataclasses.replace(job, size=saved.arrays["peak"].shape[1])
     total, chunks = Total(job), range(-(-count // job.size))
@@ -165,7 +165,7 @@ def _open_store(path: Any, job: Summariser, about: dict[str, Any], count: int, d
         name: (("chunk", *dims), tuple(lengths[dim] for dim in ("chunk", *dims)), np.dtype(kind or dtype))
         for name, (dims, kind) in job.layout().items()
     }
-    identity = fingerprint(job.simulator.model, settings, *jax.tree.leaves(job.simulator.inputs))
+    identity = fingerprint(model, settings, about["times"])
     return Store(
         path, "ensemble", model, settings, identity, Layout(arrays, (1,), {k: (k, x) for k, x in coords.items()})
     )

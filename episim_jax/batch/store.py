@@ -34,9 +34,9 @@ class Layout(NamedTuple):
 
 
 def fingerprint(model: Model, *inputs: Any) -> str:
-    """A digest of everything that decides the numbers."""
+    """A digest of what the user gave. It must not change between releases, or old stores would be refused."""
     keys = {key: value for key, value in declaration(model).items() if key not in ("format", "title", "source")}
-    parts = [keys, *jax.tree.leaves(model), *inputs]
+    parts = [keys, *inputs]
     if model._structure.has_functions:  # a function has no text, but what it computes does
         traced = jax.make_jaxpr(lambda t, state: Scope(model, t, state).derivative())(0.0, initial_state(model))
         parts += [str(traced), *map(np.asarray, traced.consts)]

@@ -83,7 +83,7 @@ def sweep(
     arrays |= {name: np.empty(inputs.shape, np.uint8) for name in flags}
 
     chunk = inputs.chunk_shape(_chunk_rows(job, inputs.size, chunk_size))
-    saved = None if store is None else _open_store(store, job, inputs, arrays, chunk)
+    saved = None if store is None else _open_store(store, model, job, inputs, arrays, chunk)
     with progress_bar("sweep", inputs.size, progress) as advance:
         missing = []
         for box in boxes(inputs.shape, saved.chunk if saved else chunk):
@@ -180,13 +180,16 @@ def _chunk_rows(job: _Job, total: int, chosen: int | None) -> int:
     return min(capacity * min(max(total // (64 * capacity), 1), 16), max(-(-total // 2), 256))
 
 
-def _open_store(path: Any, job: _Job, inputs: Inputs, arrays: dict[str, np.ndarray], chunk: tuple[int, ...]) -> Store:
+def _open_store(
+    path: Any, model: Model, job: _Job, inputs: Inputs, arrays: dict[str, np.ndarray], chunk: tuple[int, ...]
+) -> Store:
     dims, coords = result.axes(job.model, inputs.values, inputs.is_grid)
     limits = {name: float(getattr(job.limits, name)) for name in ("until", "rtol", "atol", "max_step")}
     settings = {"outputs": [output.text for output in job.outputs], "at": job.at, "solver": job.solver} | limits
+    settings["dtype"] = job.limits.until.dtype.name
     layout = Layout({name: (dims[: x.ndim], x.shape, x.dtype) for name, x in arrays.items()}, chunk, coords)
-    identity = fingerprint(job.model, settings, inputs.is_grid, list(inputs.values), *inputs.values.values())
-    return Store(path, "sweep", job.model, settings | {"reasons": result.REASONS}, identity, layout)
+    identity = fingerprint(model, settings, inputs.is_grid, list(inputs.values), *inputs.values.values())
+    return Store(path, "sweep", model, settings | {"reasons": result.REASONS}, identity, layout)
 
 
 def _warn_about(failures: np.ndarray, remarks: np.ndarray) -> None:

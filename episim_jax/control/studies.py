@@ -49,18 +49,19 @@ class Strategies(Result):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Tradeoff(Result):
-    """A plan for each row of `inputs`."""
+    """A plan for each row of `inputs`. `usage` is each plan's mean control, as a share of the allowed range."""
 
     inputs: dict[str, np.ndarray]
     plans: tuple[Plan, ...]
+    usage: np.ndarray
 
     def _blocks(self) -> Sequence[Block]:
         columns = ("cost", "effort", "infections", "infections_averted", "converged")
         rows = [
-            [*(x[k] for x in self.inputs.values()), *(getattr(plan, c) for c in columns)]
+            [*(x[k] for x in self.inputs.values()), self.usage[k], *(getattr(plan, c) for c in columns)]
             for k, plan in enumerate(self.plans)
         ]
-        return [Table([*self.inputs, *columns], rows)]
+        return [Table([*self.inputs, "usage", *columns], rows)]
 
 
 def compare_controls(model: Model, **options: Any) -> Strategies:
@@ -130,4 +131,7 @@ def sweep_controls(model: Model, samples: Mapping[str, Sequence[float]], **optio
     plans = solver.solve(
         [solver.numbers._replace(model=varied) for varied in models], [f"At {cell(row)}: " for row in rows]
     )
-    return Tradeoff({name: np.array(values) for name, values in columns.items()}, tuple(plans))
+    low, high = solver.numbers.low, solver.numbers.high
+    means = np.array([np.hstack([u[:-1].mean(axis=0) for u in plan.controls.values()]) for plan in plans])
+    usage = np.mean((means - low) / np.where(high > low, high - low, np.inf), axis=1)
+    return Tradeoff({name: np.array(values) for name, values in columns.items()}, tuple(plans), usage)

@@ -2,6 +2,7 @@
 
 import datetime as dt
 import io
+import re
 import zipfile
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -9,8 +10,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from episim_jax.errors import InputError, located, one_of, shorten, unknown, warn
-from episim_jax.io import dates, numerals
+from episim_jax.io import dates
 from episim_jax.io.files import PathLike
+from episim_jax.model import numerals
 from episim_jax.model.parser import normalise
 from episim_jax.model.text import read_bytes, read_rows
 from episim_jax.model.values import read_list
@@ -83,7 +85,7 @@ def read_cases(
             if any(spellings)
             else reader.column(clock)
         )
-        frame.index = pd.Index(times, name=time or header[clock] or "time")
+        frame.index = pd.Index(_from_serials(times, header[clock]), name=time or header[clock] or "time")
         if frame.index.has_duplicates and not duplicates:
             raise InputError(
                 f'{places[np.argmax(frame.index.duplicated())]} is a duplicate; pass duplicates="sum", '
@@ -96,6 +98,16 @@ def read_cases(
         else frame[~frame.index.duplicated(duplicates or "first")].sort_index()
     )
     return _increments(frame) if cumulative else frame
+
+
+def _from_serials(times: list[Any], name: str) -> list[Any]:
+    """A spreadsheet's date that lost its format is a count of days, from 20,000 (1954) to 60,000 (2064)."""
+    if not all(isinstance(time, float) and 20_000 < time < 60_000 for time in times):
+        return times
+    if not re.search("date|dat(a|um)|fecha", name, re.IGNORECASE):
+        warn(f"the times in '{name}' look like a spreadsheet's serial dates, but are read as plain numbers")
+        return times
+    return [dt.datetime(1899, 12, 30) + dt.timedelta(days=time) for time in times]
 
 
 def _read_workbook(path: PathLike, sheet: str | None) -> list[list[Any]]:

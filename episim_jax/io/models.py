@@ -41,6 +41,8 @@ def load(source: PathLike, *, infected: Sequence[str] | None = None) -> Model:
         data = read_bytes(path)
         declared = re.match(rb"""<\?xml[^>]*encoding=["']((?!utf)[\w-]+)""", data, re.IGNORECASE)
         text = decode(data, declared[1].decode() if declared else None)
+        if not text.strip():
+            raise InputError("the file is empty")
         listed = None if infected is None else read_list([infected] if isinstance(infected, str) else infected)
         if text.lstrip().startswith("<"):
             require_libsbml()

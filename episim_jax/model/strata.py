@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from episim_jax.errors import InputError, located, one_of, shorten
+from episim_jax.model import numerals
 from episim_jax.model.parser import normalise
 from episim_jax.model.text import read_rows
 from episim_jax.model.values import distinct, is_traced, read_list, read_number, read_table
@@ -82,7 +83,7 @@ def _read_matrix(declared: Any, groups: tuple[str, ...]) -> jax.Array:
     return jnp.asarray(numbers)
 
 
-def _matrix_in_file(path: str | os.PathLike[str], groups: tuple[str, ...]) -> list[list[str]]:
+def _matrix_in_file(path: str | os.PathLike[str], groups: tuple[str, ...]) -> list[list[float]]:
     """The numbers of a CSV file. Where it labels its rows or columns, the labels set the order."""
     size = len(groups)
     rows = [row for row in read_rows(path).rows if any(row)]
@@ -91,14 +92,25 @@ def _matrix_in_file(path: str | os.PathLike[str], groups: tuple[str, ...]) -> li
     rows = [row for row in rows if sum(map(bool, row)) >= min(size, 2)]  # titles and footers have one cell
 
     def order(labels: list[str]) -> list[int]:
-        if sorted(labels) != sorted(groups):
+        key = str if len({group.casefold() for group in groups}) < size else str.casefold
+        if sorted(map(key, labels)) != sorted(map(key, groups)):
             raise InputError(f"the labels {shorten(labels)} are not the groups {shorten(list(groups))}")
-        return [labels.index(group) for group in groups]
+        return [list(map(key, labels)).index(key(group)) for group in groups]
 
     header = [label for label in rows.pop(0) if label][-size:] if len(rows) == size + 1 else list(groups)
     if len(rows) == size and len(rows[0]) == size + 1:
         rows = [rows[index][1:] for index in order([row[0] for row in rows])]
     if len(rows) != size or len(rows[0]) != size:
         raise InputError(f"expected {size} rows of {size} numbers, with or without the groups as labels")
-    columns = order(header)
-    return [[row[index].replace(",", ".") for index in columns] for row in rows]
+    cells = [[row[index] for index in order(header)] for row in rows]
+    marks = numerals.marks_shown(cell for row in cells for cell in row)
+    return [[_number_in(cell, marks) for cell in row] for row in cells]
+
+
+def _number_in(cell: str, marks: set[str]) -> float:
+    if numerals.is_ambiguous(cell) and len(marks) != 1 and "," in cell:
+        raise InputError(f"{cell!r} is ambiguous, a decimal or a number of thousands; write it with a decimal point")
+    number = numerals.read_numeral(cell, max(marks, default="."))
+    if number is None or np.isnan(number):
+        raise InputError(f"the entry {shorten(cell)} is not a number")
+    return number

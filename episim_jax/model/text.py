@@ -9,7 +9,7 @@ from collections import Counter
 from pathlib import Path
 from typing import NamedTuple
 
-from episim_jax.errors import InputError
+from episim_jax.errors import InputError, warn
 
 MAX_FILE_BYTES = 10 * 10**6
 _MARKS = (
@@ -40,11 +40,15 @@ def decode(data: bytes, encoding: str | None = None) -> str:
         marked = "utf-16-le" if data[1:200:2].count(0) > data[0:200:2].count(0) else "utf-16-be"
     for candidate in [encoding or marked] if encoding or marked else ["utf-8", "cp1252"]:
         try:
-            return re.sub("\r+\n?", "\n", data.decode(str(candidate)).lstrip("\ufeff")).rstrip("\x1a")
+            text = data.decode(str(candidate)).lstrip("\ufeff")
         except UnicodeError:
             continue
         except LookupError:
             raise InputError(f"unknown encoding {encoding!r}") from None
+        # Western text seldom has three accented letters in a row, or the pairs that UTF-8 turns into.
+        if not encoding and candidate == "cp1252" and (odd := re.search("[^\0-\x7f]{3,20}|[ÂÃ][^\0-\x7f]", text)):
+            warn(f"a file is not UTF-8, and as Windows-1252 it has {odd[0]!r}; if that is garbled, save it as UTF-8")
+        return re.sub("\r+\n?", "\n", text).rstrip("\x1a")
     raise InputError(f"the file is not text in {encoding or marked or 'a known encoding'}; save it as UTF-8")
 
 

@@ -47,7 +47,9 @@ def words(
         streams = np.arange(pair * size, (pair + 1) * size, dtype=np.uint32).reshape(shape)
         # Threefry is built to give unrelated output for related keys, so a stream only has to offset the key.
         x, y = threefry((key[0] ^ (streams * np.uint32(0x9E3779B9) + np.uint32(family)), key[1]), path, draw)
-        if fuse is not None and jax.config.jax_enable_x64:  # as one word, or XLA runs the generator for each half
+        if (
+            fuse is not None and jax.dtypes.canonicalize_dtype(np.uint64) == np.uint64
+        ):  # as one word, or XLA runs the generator for each half
             both = stored((x.astype(np.uint64) << np.uint64(32)) | y.astype(np.uint64), fuse)
             x, y = (both >> np.uint64(32)).astype(np.uint32), both.astype(np.uint32)
         yield from (x, y)

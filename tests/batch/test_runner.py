@@ -3,11 +3,13 @@
 import errno
 import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
 import threading
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -139,3 +141,14 @@ def test_a_dask_cluster_gives_the_local_result_even_if_a_worker_dies():
         command = ["sweep", "sir", "--grid", "beta=0.3", "--json", "--scheduler", cluster.scheduler_address]
         done = subprocess.run([sys.executable, "-m", "episim_jax.cli", *command], capture_output=True, check=True)
         assert json.loads(done.stdout)["outputs"]["r0"] == pytest.approx([3])
+
+
+@pytest.mark.parametrize(("name", "run"), [("sweep", sweep), ("ensemble", jumps)])
+def test_stores_of_format_1_open_whole(name, run, monkeypatch):
+    shutil.unpack_archive(Path(__file__).with_name("format-1.zip"))
+    fresh = run(chunk_size=500)
+    monkeypatch.setattr(Store, "write", lambda *_: pytest.fail("a stored chunk was computed again"))
+    stored = run(store=f"{name}.zarr")
+    np.testing.assert_allclose(
+        stored.to_pandas().select_dtypes("number"), fresh.to_pandas().select_dtypes("number"), rtol=1e-5
+    )

@@ -27,9 +27,10 @@ def read(content, **options):
             "utf-8-sig"
         ),
         "sep=|\ndate|Fälle\n12. März 2020|1\u202f200\n13 mars 2020|n/a\n2020-03-14T18:00:00+01:00|7.5",
+        "date,Fälle\n43902,1200\n43903,\n43904,７．５",
         "date,Fälle\n20200312,1.2e3\n20200313,NaN\n20200314,7.5",
     ],
-    ids=range(6),
+    ids=range(7),
 )
 def test_one_table_in_many_spellings(content):
     frame = read(content, time="date", columns=["Fälle"])

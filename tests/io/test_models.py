@@ -72,13 +72,18 @@ def test_files_as_people_save_them(content):
         ("x = " + "[" * 100_000, "nested"),
         ("#" * 10_000_001, "10 MB"),
         (b"\x81\x8d\xff", "not text"),
-        ("", "'compartments' is missing"),
+        ("", "the file is empty"),
     ],
     ids=range(9),
 )
 def test_bad_files(content, message):
     with pytest.raises(ep.InputError, match=message):
         loaded(content)
+
+
+def test_another_code_page_is_not_misread_in_silence():
+    with pytest.warns(ep.EpisimWarning, match="not UTF-8"):
+        loaded(SIR.replace("closed", "закрытой").encode("cp1251"))
 
 
 def test_a_missing_model():
@@ -89,7 +94,8 @@ def test_a_missing_model():
 
 
 @pytest.mark.parametrize(
-    "text", ["8,4\n2,5\n", "Contacts\n;old;young\nold;5,0;2\nyoung;4;8\n", "young\told\n8\t4\n2\t5\n\n"]
+    "text",
+    ["8,4\n2,5\n", "8,000;4,0\n2;5", "Contacts\n;old;young\nold;5,0;2\nyoung;4;8\n", "young\told\n8\t4\n2\t5\n\n"],
 )
 def test_contacts_from_a_file_beside_the_model(text, tmp_path):
     (tmp_path / "in").mkdir()

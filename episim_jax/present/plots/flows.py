@@ -86,13 +86,10 @@ def flow_diagram(model: Model, ax: Axes) -> None:
         if rise:
             arrow.set_connectionstyle(_Through(ax, middle))
         ax.add_patch(arrow)
-        anchor, align = (
-            ((middle[0], y + rise + 0.02), "bottom")
-            if source and target
-            else (start, "bottom")
-            if target
-            else (end, "top")
-        )
+        if source and target:
+            anchor, align = (middle[0], y + rise + (0.02 if rise >= 0 else -0.03)), "bottom" if rise >= 0 else "top"
+        else:
+            anchor, align = (start, "bottom") if target else (end, "top")
         backing = {"facecolor": "white", "edgecolor": "none", "pad": 0.6, "alpha": 0.85}
         ax.text(
             *anchor,

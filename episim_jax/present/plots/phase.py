@@ -100,6 +100,8 @@ def portrait(
     until: float | None = None,
 ) -> None:
     plane, model = _Plane(found, x, y), found.model
+    if plane.is_line and x is None and (others := [name for name in model.infected if name != plane.names[1]]):
+        plane = _Plane(found, others[0], y)  # a conserved total ties the usual pair to one line
     times = np.linspace(0, until or 2 * horizon(model), POINTS)
     own = simulate(model, times)
     for name, limits, key in zip(plane.names, (xlim, ylim), ("xlim", "ylim"), strict=True):
@@ -141,7 +143,7 @@ def portrait(
         with contextlib.suppress(SolverError):
             run = simulate(model.with_initial(dict(zip(plane.dynamics.labels, start.clip(0), strict=True))), times)
             _draw_path(ax, run, plane.names, "#aaaaaa", 0.7)
-    _draw_path(ax, own, plane.names, style.BLUE, 1.5, "from the initial state")
+    _draw_path(ax, own, plane.names, style.BLUE, 1.5, "initial run")
     _mark_equilibria(ax, found, plane.names)
     ax.set(xlabel=text(plane.names[0]), ylabel=text(plane.names[1]))
     legend(ax)

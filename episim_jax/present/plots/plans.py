@@ -86,16 +86,12 @@ def frontier(found: Strategies, ax: Axes) -> None:
 
 
 def tradeoff(curve: Tradeoff, ax: Axes) -> None:
+    """Against usage, since effort is priced by the very weights that vary."""
     has_infections = np.isfinite(curve.plans[0].infections)
-    effort, harm = (
-        [plan.effort for plan in curve.plans],
-        [plan.infections if has_infections else plan.cost - plan.effort for plan in curve.plans],
+    harm = [plan.infections if has_infections else plan.cost - plan.effort for plan in curve.plans]
+    labels = [cell({name: float(f"{np.mean(x[k]):.3g}") for name, x in curve.inputs.items()}) for k in range(len(harm))]
+    ax.plot(curve.usage, harm, "o-", color=style.BLUE)
+    _label_points(ax, curve.usage.tolist(), harm, labels)
+    ax.set(
+        xlabel="mean control, as a share of its range", ylabel="infections" if has_infections else "cost, less effort"
     )
-    ax.plot(effort, harm, "o-", color=style.BLUE)
-    _label_points(
-        ax,
-        effort,
-        harm,
-        [cell({name: float(f"{np.mean(x[k]):.3g}") for name, x in curve.inputs.items()}) for k in range(len(effort))],
-    )
-    ax.set(xlabel="effort", ylabel="infections" if has_infections else "the rest of the cost")

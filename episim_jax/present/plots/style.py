@@ -98,7 +98,7 @@ def legend(ax: Axes, title: str | None = None) -> None:
     entries = dict(zip(*ax.get_legend_handles_labels()[::-1], strict=True))
     if 0 < len(entries) <= 24:
         width = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
-        columns = max(1, min(len(entries), int(width / (0.45 + 0.065 * max(map(len, entries))))))
+        columns = max(1, min(len(entries), int(width / (0.42 + 0.06 * max(map(len, entries))))))
         ax.legend(entries.values(), entries, title=title, loc="lower left", bbox_to_anchor=(0, 1), ncols=columns,
                   alignment="left", borderaxespad=0.2, columnspacing=1.2, handlelength=1.6)  # fmt: skip
 

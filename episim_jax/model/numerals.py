@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Iterable
 from typing import Any
 
@@ -30,7 +31,7 @@ MISSING = {
 
 
 def _tidy(cell: str) -> str:
-    text = re.sub(r"(?<=\d)[ '’](?=\d{3}(?!\d))", "", normalise(cell).lstrip("'"))
+    text = re.sub(r"(?<=\d)[ '’](?=\d{3}(?!\d))", "", unicodedata.normalize("NFKC", normalise(cell)).lstrip("'"))
     return re.sub(r"^\((.*)\)$", r"-\1", text)  # an accountant's minus
 
 
