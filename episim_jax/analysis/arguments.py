@@ -140,7 +140,7 @@ def linear_lyapunov(dynamics: Dynamics, region: Region, points: np.ndarray) -> C
     """Shuai and van den Driessche's (2013) V = w V^-1 x, with w the left Perron vector of V^-1 F."""
     rest, infected = dynamics.disease_free, dynamics.infected
     if rest is None or not dynamics.r0 <= 1:
-        reason = "The linear one is for a disease-free state with R0 <= 1; pass `lyapunov` to try your own."
+        reason = "The linear one is for a disease-free state with R0 <= 1, and no other was given."
         return Check("Lyapunov function", None, reason)
     F, inverse = np.asarray(dynamics.threshold.F), np.linalg.inv(dynamics.threshold.V)
     # Summing the resolvent's rows in place of one eigenvector gives every strain a positive weight.
@@ -187,7 +187,7 @@ def dulac(core: Core, function: Expression | None, points: np.ndarray, endemic: 
     """No closed orbit lies in the region if div(B f) keeps one sign there (Bendixson and Dulac)."""
     dynamics, name = core.dynamics, "Dulac function"
     if len(core.entries) != 2:
-        return Check(name, None, f"The system reduces to {len(core.entries)} dimension(s), not two.")
+        return Check(name, None, f"The reduced system has dimension {len(core.entries)}, not 2.")
     field = fields(dynamics, points)[0][:, core.entries]
     diagonal = np.diagonal(core.jacobians(points), axis1=1, axis2=2)
     if function:
@@ -235,7 +235,7 @@ def li_muldowney(core: Core, equilibria: np.ndarray, starts: np.ndarray, duratio
     dynamics, name = core.dynamics, "Li-Muldowney test"
     interior = [y for y in equilibria if (y[core.entries] > 0).all()]
     if not 3 <= len(core.entries) <= 8:
-        return Check(name, None, f"The system reduces to {len(core.entries)} dimension(s); this is tried for 3 to 8.")
+        return Check(name, None, f"The reduced system has dimension {len(core.entries)}, not 3 to 8.")
     if not interior or dynamics.r0 <= 1:
         return Check(name, None, "It needs an interior equilibrium and a disease that persists, with R0 > 1.")
     if len(interior) > 1:

@@ -105,7 +105,8 @@ class Bifurcation(Result):
 
     def _blocks(self) -> Sequence[Block]:
         heading = (
-            f"{len(self.branches)} branch(es) and {len(self.points)} bifurcation(s) "
+            f"{len(self.branches)} branch{'es' * (len(self.branches) != 1)} and "
+            f"{len(self.points)} bifurcation{'s' * (len(self.points) != 1)} "
             f"for {self.parameter} from {self.bounds[0]:g} to {self.bounds[1]:g}."
         )
         shown = self.model.infected or self.model.compartments

@@ -1,20 +1,45 @@
 """The result of an ensemble."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from episim_jax.display import Block, Result, plain, series_dataset, series_table
 from episim_jax.errors import InputError
 from episim_jax.model.model import Model
+from episim_jax.model.outputs import read_quantity
 from episim_jax.model.values import is_traced
+from episim_jax.solve.trajectory import along
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
+
+
+@jax.tree_util.register_pytree_node_class
+class _ByName(dict[str, Any]):
+    """A statistic of each compartment. That of any other expression is worked out when it is asked for."""
+
+    def __init__(self, known: Any, derive: Callable[[str], Any]) -> None:
+        super().__init__(known)
+        self.derive = derive
+
+    def __missing__(self, quantity: str) -> Any:
+        return self.derive(quantity)
+
+    def __reduce__(self) -> Any:
+        return dict, (dict(self),)
+
+    def tree_flatten(self) -> tuple[Any, Any]:
+        return tuple(self.values()), tuple(self)
+
+    @classmethod
+    def tree_unflatten(cls, names: Any, values: Any) -> dict[str, Any]:
+        return dict(zip(names, values, strict=True))
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -49,10 +74,25 @@ class Ensemble(Result):
     paths: dict[str, np.ndarray]
     _points: Any  # compartments, times, groups, then the values or their sketch
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not is_traced(self.mean):
+            object.__setattr__(self, "mean", _ByName(self.mean, lambda text: self._values(text).mean(axis=-1)))
+            object.__setattr__(self, "std", _ByName(self.std, lambda text: self._values(text).std(axis=-1, ddof=1)))
+
+    def _values(self, text: str) -> np.ndarray:
+        """An expression on every path, which is the last axis."""
+        structure, quantity = self.model._structure, read_quantity(self.model, text)
+        if self.quantile_error or structure.reach(quantity.names) & set(structure.variables[len(self._points) :]):
+            raise InputError(f"'{text}' needs values that this ensemble did not keep; only compartments are summarised")
+        states = dict(zip(structure.compartments, self._points.astype(self.times.dtype), strict=True))
+        return np.asarray(jax.vmap(lambda path: along(self.model, self.times, path, quantity), -1, -1)(states))
+
     @property
     def standard_error(self) -> dict[str, Any]:
         """The Monte Carlo error of the mean."""
-        return {name: std / self.count**0.5 for name, std in self.std.items()}
+        errors = {name: x / self.count**0.5 for name, x in self.std.items()}
+        return errors if is_traced(errors) else _ByName(errors, lambda text: self.std[text] / self.count**0.5)
 
     def quantile(self, q: float | Sequence[float]) -> dict[str, Any]:
         """The value that a share q of the paths lie below, at each time."""
@@ -62,7 +102,12 @@ class Ensemble(Result):
             values: Any = jnp.quantile(self._points, jnp.asarray(q), axis=-1)
         else:  # a sketch's points sit at the middles of equal shares
             values = np.quantile(self._points, q, axis=-1, method="hazen" if self.quantile_error else "linear")
-        return dict(zip(self.model.compartments, values.swapaxes(0, np.ndim(q)), strict=True))
+        known = zip(self.model.compartments, values.swapaxes(0, np.ndim(q)), strict=True)
+        return (
+            dict(known)
+            if is_traced(values)
+            else _ByName(known, lambda text: np.quantile(self._values(text), q, axis=-1))
+        )
 
     def _series(self) -> dict[str, Any]:
         statistics = {"mean": self.mean, "std": self.std, "standard_error": self.standard_error}
@@ -109,7 +154,7 @@ class Ensemble(Result):
         heading = f"{self.count:,} {self.method} paths{steps}, seed {self.seed}."
         for label, values in (("Peak", self.peak), ("Final size", self.final_size))[: 2 if self.model.infected else 0]:
             low, middle, high = np.nanquantile(values, (0.05, 0.5, 0.95))
-            heading += f" {label}: median {middle:.5g}, 90% between {low:.5g} and {high:.5g}."
+            heading += f" {label}: median {middle:.6g}, 90% between {low:.6g} and {high:.6g}."
         heading += f" {self.hit_zero:,} paths met the rule at zero." if self.hit_zero else ""
         series = {f"mean({name})": values for name, values in self.mean.items()}
         if not self.model.groups:

@@ -53,7 +53,8 @@ def optimal_control(
     >>> plan.converged, round(plan.cost, 7), round(plan.uncontrolled_cost, 7)
     (True, 0.0220968, 0.022102)
     """
-    solver = Solver(model, intervals, method, optimiser, starts, seed, tolerance, max_iterations, shared, **problem)
+    search = {"starts": starts, "seed": seed, "tolerance": tolerance, "max_iterations": max_iterations}
+    solver = Solver(model, intervals=intervals, method=method, optimiser=optimiser, shared=shared, **search, **problem)
     return solver.solve([solver.numbers])[0]
 
 
@@ -88,24 +89,15 @@ def _optimise(
 class Solver:
     """One problem as declared, and the options for solving it or variants of it."""
 
-    def __init__(
-        self,
-        model: Model,
-        intervals: int = 400,
-        method: str = "gradient",
-        optimiser: Any = None,
-        starts: int = 1,
-        seed: int = 0,
-        tolerance: float = 1e-6,
-        max_iterations: int = 20_000,
-        shared: Sequence[str] = (),
-        **keys: Any,
-    ) -> None:
+    def __init__(self, model: Model, **given: Any) -> None:
+        """It takes the keyword arguments of `optimal_control`, and has their defaults."""
+        options = {name: given.pop(name, default) for name, default in (optimal_control.__kwdefaults__ or {}).items()}
+        intervals, method, optimiser = (options[name] for name in ("intervals", "method", "optimiser"))
         declared = require_model(model)._structure.control
         require_double("optimal control")
         if is_traced(model):
             raise InputError("optimal control cannot run under jit, vmap or grad; see ep.sweep_controls")
-        keys = {key: value for key, value in keys.items() if value is not None}
+        keys = {key: value for key, value in given.items() if value is not None}
         if declared is None and not keys:
             raise InputError("the model has no [control]; add one, or pass horizon=, cost= and bounds=")
         with located("[control]"):
@@ -117,7 +109,7 @@ class Solver:
             assert control is not None
             check_control(model, control)
         names = [name for name, _, _ in control.bounds]
-        common = [one_of("control", name, names) for name in read_list(shared)]
+        common = [one_of("control", name, names) for name in read_list(options["shared"])]
         controls = tuple((name, () if name in common else model._structure.shape) for name in names)
         self.shape = Shape(
             controls,
@@ -142,12 +134,12 @@ class Solver:
             raise InputError(f"intervals is above the limit of {MOST_STEPS:,}")
         self.optimiser, self.starts, self.seed = (
             optimiser,
-            whole_number("starts", starts),
-            whole_number("seed", seed, 0),
+            whole_number("starts", options["starts"]),
+            whole_number("seed", options["seed"], 0),
         )
         self.limits = (
-            np.float64(positive_number("tolerance", tolerance)),
-            np.int64(whole_number("max_iterations", max_iterations)),
+            np.float64(positive_number("tolerance", options["tolerance"])),
+            np.int64(whole_number("max_iterations", options["max_iterations"])),
         )
 
     def guesses(self) -> np.ndarray:

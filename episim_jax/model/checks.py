@@ -93,18 +93,10 @@ def _place(structure: Structure, name: str) -> str:
 
 
 def _check_unique(structure: Structure) -> None:
-    declared = {
-        "compartments": structure.compartments,
-        "[parameters]": structure.parameters,
-        "[schedules]": structure.schedules,
-        "[definitions]": [name for name, _ in structure.definitions],
-        "[flows]": [flow.name for flow in structure.flows],
-    }
     seen: dict[str, str] = {}
-    for section, names in declared.items():
-        for name in names:
-            if seen.setdefault(name, section) != section:
-                raise InputError(f"{section} {name}: this name is already declared in {seen[name]}")
+    for name, kind in structure.declarations():
+        if seen.setdefault(name, kind) != kind:
+            raise InputError(f"[{kind}s] {name}: this name is already declared as a {seen[name]}")
 
 
 def _formulas(model: "Model") -> Iterator[tuple[str, Formula, bool]]:

@@ -110,9 +110,8 @@ class Structure:
         """The names that stand for a formula: definitions, and flows for their rates."""
         return dict(self.definitions) | {flow.name: flow.rate for flow in self.flows}
 
-    @cached_property
-    def names(self) -> dict[str, str]:
-        """Every declared name, with its kind."""
+    def declarations(self) -> list[tuple[str, str]]:
+        """Every declared name, with its kind, as often as it was declared."""
         kinds = {
             "compartment": self.compartments,
             "parameter": self.parameters,
@@ -120,7 +119,11 @@ class Structure:
             "definition": [name for name, _ in self.definitions],
             "flow": [flow.name for flow in self.flows],
         }
-        return {name: kind for kind, names in kinds.items() for name in names}
+        return [(name, kind) for kind, names in kinds.items() for name in names]
+
+    @cached_property
+    def names(self) -> dict[str, str]:
+        return dict(self.declarations())
 
     @cached_property
     def variables(self) -> tuple[str, ...]:

@@ -52,6 +52,12 @@ def ages(y, p, out):
         out[32 + i] = p[1] * y[16 + i] - out[48 + i]
 
 
+def tsit5_tableau():
+    from diffrax import Tsit5
+
+    return np.array([np.pad(row, (0, 6 - len(row))) for row in Tsit5.tableau.a_lower]), np.array(Tsit5.tableau.b_error)
+
+
 def as_list(field, y, p):
     out = [None] * len(y)
     field(y, p, out)
@@ -119,11 +125,9 @@ class Sweep:
         return lambda: (self.checked(np.asarray(run(samples))), self.rows)
 
     def numba(self):
-        import diffrax
         import numba as nb
 
-        tableau, y0, until, n = diffrax.Tsit5.tableau, self.y0, self.until, len(self.y0)
-        a, e = (np.array([np.pad(row, (0, 6 - len(row))) for row in tableau.a_lower]), np.array(tableau.b_error))
+        (a, e), y0, until, n = tsit5_tableau(), self.y0, self.until, len(self.y0)
         field = nb.njit(self.field, fastmath=True, inline="always", error_model="numpy")
 
         @nb.njit(fastmath=True, error_model="numpy")
@@ -164,7 +168,7 @@ class Sweep:
         return lambda: (self.checked(run(samples)), self.rows)
 
     def heyoka(self, tolerance):
-        """Batch mode, with one integrator for each thread. Of batches of 8, 16, 32 and 64, 32 was the quickest."""
+        """Batch mode, with one integrator for each thread. Of batches of 16, 32 and 64, 32 was the quickest."""
         import heyoka as hy
 
         width, y0, samples = 32, self.y0, self.samples(self.rows)
@@ -188,6 +192,24 @@ class Sweep:
 
         pool = ThreadPoolExecutor(CORES)
         return lambda: (list(pool.map(share, range(CORES))), (self.checked(finals), self.rows))[1]
+
+    def intrinsics(self):
+        """It needs a C compiler and AVX-512."""
+        import ctypes
+        import subprocess
+        import tempfile
+
+        with tempfile.TemporaryDirectory() as folder:
+            source, built = Path(__file__).with_name("seiqr.c"), Path(folder, "seiqr.so")
+            subprocess.run(["cc", "-O3", "-march=native", "-shared", "-fPIC", source, "-o", built], check=True)
+            function = ctypes.CDLL(built).sweep
+        finals, pool = np.empty((5, self.rows)), ThreadPoolExecutor(CORES)
+        arrays = (*self.samples(self.rows).T.copy(), self.y0, *tsit5_tableau(), finals)
+
+        def share(thread):
+            function(*map(ctypes.c_long, (8 * thread, 8 * CORES, self.rows)), *(array.ctypes for array in arrays))
+
+        return lambda: (list(pool.map(share, range(CORES))), (self.checked(finals.T), self.rows))[1]
 
     def scipy(self):
         """LSODA in a process for each core, on a sixteenth of the rows. Its time is scaled up to them all."""
@@ -225,6 +247,7 @@ class Sweep:
             "vmapped Diffrax": self.vmapped_diffrax,
             "Numba": self.numba,
             **{f"heyoka, tol 1e-{k}": functools.partial(self.heyoka, 10.0**-k) for k in range(5, 13)},
+            **({"C, AVX-512": self.intrinsics} if self.field is seiqr else {}),
             "SciPy": self.scipy,
             "episim_jax, 10x": functools.partial(self.episim, 10),
         }

@@ -164,6 +164,8 @@ def test_a_seed_gives_the_same_paths_whatever_the_chunks(method):
     np.testing.assert_array_equal(whole.paths["S"][:9], run(9).paths["S"])
     np.testing.assert_allclose(pieces.std["S"], whole.paths["S"].std(axis=0, ddof=1))
     np.testing.assert_array_equal(pieces.quantile(0.9)["S"], np.quantile(whole.paths["S"], 0.9, axis=0))
+    np.testing.assert_allclose(whole.std["S + I"], whole.std["R"])
+    np.testing.assert_allclose(whole.mean["I/N"], whole.mean["I"] / 1000)
     assert (run(seed=1).final["S"] != whole.final["S"]).mean() > 0.9
 
 

@@ -26,7 +26,7 @@ SQUARE = {"groups": ["a", "b"], "contacts": [[1, 2], [3, 4]]}
         ({"compartments": ["S", "I", "2R"]}, "not a valid name"),
         ({"compartments": "SIR"}, "expected a list"),
         ({"compartments": [f"X{k}" for k in range(5001)]}, "5,000"),
-        ({"definitions": {"beta": "1"}}, r"already declared in \[parameters\]"),
+        ({"definitions": {"beta": "1"}}, r"\[definitions\] beta: .*already declared as a parameter"),
         ({"definitions": {"a": "b", "b": "a"}}, "a cycle"),
         ({"flows": {"x": "S -> Q: S"}}, r"\[flows\] x: unknown compartment 'Q'"),
         ({"flows": {"x": "S to I: S"}}, "SOURCE -> TARGET"),

@@ -40,7 +40,9 @@ def jump_kernel():
 
 
 def control_kernel():
-    solver = optimal.Solver(zoo.distancing(), 10, horizon=10, cost="u", bounds={"u": [0, 1]}, constraints=["I <= 0.1"])
+    solver = optimal.Solver(
+        zoo.distancing(), intervals=10, horizon=10, cost="u", bounds={"u": [0, 1]}, constraints=["I <= 0.1"]
+    )
     batch = jax.tree.map(lambda x: np.asarray(x)[None], solver.numbers)
     static = {"shape": solver.shape, "method": "gradient", "optimiser": None}
     return optimal._optimise, (batch, solver.guesses(), np.zeros(1), solver.limits), static

@@ -66,6 +66,8 @@ def diagram(found: Bifurcation, ax: Axes, *, y: str | None = None, against: str 
         ylabel=text(" + ".join(names[:6])),
         xscale="log" if is_wide else "linear",
     )
+    if not any(height(branch.states, 1).any() for branch in found.branches):
+        ax.set_ylim(-0.05, 1)
     ax.margins(x=0)
     legend(ax)
 

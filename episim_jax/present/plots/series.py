@@ -115,6 +115,7 @@ def _histogram(ax: Axes, values: np.ndarray, label: str) -> None:
     is_whole = np.all(values == np.round(values))
     bins = np.arange(values.min() - 0.5, values.max() + width, width).tolist() if is_whole else 60
     ax.hist(values, bins=bins, weights=np.full(len(values), 1 / len(values)), color=style.BLUE)
+    ax.locator_params("x", nbins=6)
     ax.set(xlabel=label, ylabel="share of paths")
 
 
