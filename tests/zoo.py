@@ -169,3 +169,21 @@ def town():
             "terminal": "10*I",
         },
     )
+
+
+def cholera():
+    """Infection through a reservoir B, with sanitation s and a running count of deaths."""
+    return ep.Model(
+        compartments=["S", "I", "B", "D"],
+        infected=["I", "B"],
+        parameters={"L": 100, "mu": 0.01, "beta": 0.5, "K": 1000, "g": 0.2, "xi": 10, "s": 0.3, "delta": 0.3},
+        initial={"S": 9990, "I": 10},
+        flows={
+            "birth": "-> S: L",
+            "infection": "S -> I: beta*S*B/(K + B)",
+            "fatal": "I -> D: g*I",
+            "shedding": "-> B: (1 - s)*xi*I",
+            "decay": "B ->: delta*B",
+        }
+        | deaths("SI"),
+    )

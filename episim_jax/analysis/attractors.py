@@ -14,6 +14,7 @@ from episim_jax.model.expression import Expression, Node
 from episim_jax.model.outputs import Output
 from episim_jax.solve import lanes
 from episim_jax.solve.rows import solve_table
+from episim_jax.solve.tolerances import Tolerances
 
 UNSETTLED = -1
 ROUNDS = 8
@@ -58,7 +59,7 @@ def advance(dynamics: Dynamics, points: np.ndarray, duration: float) -> np.ndarr
     """Each point a while later, or NaN. Error control is relative, so that no trough is mistaken for zero."""
     names = [name for name in dynamics.structure.compartments if name not in dynamics.structure.tallies]
     outputs = tuple(Output(name, "final", Expression(name, Node("name", value=name))) for name in names)
-    limits = lanes.read_limits(duration, 1e-7, 1e-100, np.inf, float)
+    limits = lanes.read_limits(duration, Tolerances(1e-7, 1e-100), np.inf, float)
     columns = dict(zip(dynamics.labels, points.T, strict=True))
     values, status, _ = solve_table(dynamics.model, columns, outputs, limits, "tsit5")
     return np.where((status == lanes.SOLVED)[:, None], np.column_stack(values).clip(0), np.nan)

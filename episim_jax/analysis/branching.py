@@ -6,11 +6,10 @@ import numpy as np
 from jaxtyping import Array
 
 from episim_jax.analysis.constant import constant_system, require_infected
-from episim_jax.analysis.dynamics import Dynamics
-from episim_jax.analysis.reproduction import r0
-from episim_jax.errors import InputError, SolverError
+from episim_jax.analysis.reproduction import GivenState, next_generation, r0
+from episim_jax.errors import InputError, SolverError, warn
 from episim_jax.model.model import Model
-from episim_jax.model.system import Vector, mask, scope_at, start_vector
+from episim_jax.model.system import Vector, flatten, mask, scope_at, start_vector
 from episim_jax.solve.kernels import Kernel
 
 
@@ -20,18 +19,25 @@ def _rates_per_head(model: Model, x: Vector) -> Array:
     return jax.jacfwd(lambda x: jnp.stack(list(scope_at(model, x).rates().values())).reshape(-1))(x)
 
 
-def outbreak_probability(model: Model, *, at: float | None = None) -> float:
+def outbreak_probability(model: Model, *, at: float | None = None, state: GivenState = None) -> float:
     """The chance that the initially infected start a major outbreak, rather than dying out.
 
     While few are infected, they act independently, as a multitype branching process. If q_j is the chance
     that the line of one of type j dies out, the answer is 1 - Π q_j^(n_j). For SIR, q = 1/R0.
+    The options are those of `r0`.
 
     >>> round(ep.outbreak_probability(ep.load("sir").with_initial(S=999, I=1)), 6)
     0.666667
     """
     model = constant_system(model, at, "the outbreak probability")
     require_infected(model, "the outbreak probability")
-    structure, threshold = model._structure, float(r0(model))
+    structure, found = model._structure, next_generation(model, state=state)
+    if state is None and (found.r0 > 1) != ((now := float(r0(model, state="initial"))) > 1):
+        warn(
+            f"the probability is for the disease-free state, where R0 is {found.r0:.4g}, but at the initial state R0 "
+            f'is {now:.4g}; pass state="initial" for an outbreak now'
+        )
+    rest = np.nan_to_num(flatten(structure, found.state, np), posinf=0.0)
     infected = mask(structure, structure.infected)
     counts = np.asarray(start_vector(model, np))[infected]
     if not np.allclose(counts, np.round(counts)):
@@ -40,7 +46,7 @@ def outbreak_probability(model: Model, *, at: float | None = None) -> float:
         [[flow.changes.get(name, 0) for name in structure.compartments] for flow in structure.flows],
         np.eye(structure.width),
     )
-    rates = np.asarray(_rates_per_head(model, Dynamics(model).threshold.x))
+    rates = np.asarray(_rates_per_head(model, rest))
     for (i, j), start in (
         (route, k * structure.width) for route in structure.routes for k in range(len(structure.compartments))
     ):
@@ -53,7 +59,7 @@ def outbreak_probability(model: Model, *, at: float | None = None) -> float:
         raise InputError(
             "the first few infected do not act independently at non-negative rates, so they are no branching process"
         )
-    if threshold <= 1:
+    if found.r0 <= 1:
         return 0.0
     chances = np.eye(len(counts))[:, parent] * rates[channel, parent]
     return float(1 - np.prod(_extinction(chances / chances.sum(axis=1, keepdims=True), offspring) ** np.round(counts)))

@@ -14,6 +14,7 @@ from episim_jax.model.model import Model, assign
 from episim_jax.model.system import Vector, readable, unflatten
 from episim_jax.solve import ode
 from episim_jax.solve.kernels import Kernel
+from episim_jax.solve.tolerances import Tolerances
 
 SAMPLES = 2001
 
@@ -42,7 +43,7 @@ def _flow(model: Model, y: Vector, duration: Array, direction: Vector) -> tuple[
         started = assign(model, unflatten(model._structure, system.embed(y)))
         # Error control is relative only, since prevalence between outbreaks can be astronomically low.
         rows = ode.integrate(
-            started, duration * jnp.linspace(0, 1, SAMPLES), ode.Steps(1e-10, 1e-100), method=ode.Method()
+            started, duration * jnp.linspace(0, 1, SAMPLES), ode.Steps(Tolerances(1e-10, 1e-100)), method=ode.Method()
         ).rows
         return rows.reshape(SAMPLES, -1)[:, system.free]
 

@@ -132,7 +132,9 @@ def formulas(
                 indices = dict(sensitivity(model))
         derivation = Derivation(dynamics, [y for y in roots if y[dynamics.infected].any()], indices)
         for key in keys:
-            attempt([key], functools.partial(steady, key), 0.5)
+            attempt(
+                [key], functools.partial(steady, key), 1.0 if key == wanted[-1] else 0.7 if key == keys[-1] else 0.4
+            )
         totals = {symbol: total for symbol, (total, _) in derivation.totals.items()}
     if keys := [key for key in OPTIMAL if key in wanted]:
         if control:

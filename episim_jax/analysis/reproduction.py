@@ -124,6 +124,11 @@ def _examine(model: Model, at: float | None, state: GivenState) -> tuple[Model, 
     if evidence is not None and not is_traced(evidence):
         more, remarks = _rest_notes(model, *map(np.asarray, evidence))
         doubts += more
+        if evidence[1] > 0.5 and found.r0 < 1 < (now := float(_threshold_at(model, _read_state(model, "initial")).r0)):
+            remarks.append(
+                f"That state is only approached in time. At the initial state R0 is {now:.4g}, "
+                "so an outbreak can come first."
+            )
     for doubt in doubts:
         warn(doubt)
     return model, found, [f"Warning: {doubt}." for doubt in doubts] + remarks
@@ -134,7 +139,7 @@ def _rest_notes(model: Model, jacobian: np.ndarray, conserved: Any, has_collapse
     eigenvalues = np.linalg.eigvals(jacobian) if np.isfinite(jacobian).all() else np.zeros(0)
     noise = np.finfo(jacobian.dtype).eps ** 0.7 * np.abs(eigenvalues).max(initial=0)
     if has_collapsed:
-        doubts.append(f"{kernels.FAILURES[2]}, so R0 is taken in an empty population")
+        doubts.append(f'{kernels.FAILURES[2]}, so R0 is 0; state="initial" gives R0 for an outbreak now')
     elif (eigenvalues.real > noise).any():
         doubts.append("the disease-free state is unstable even without infection, so R0 is no threshold")
     elif np.sum(np.abs(eigenvalues.real) <= noise) > round(float(conserved)):

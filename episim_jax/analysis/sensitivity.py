@@ -27,9 +27,9 @@ from episim_jax.solve.tolerances import read_dtype, read_tolerances
 class Sensitivity(Result, dict[str, Array]):
     """A read-only dict from each parameter to its index. `output` names what was differentiated."""
 
-    def __init__(self, output: str, indices: Any) -> None:
+    def __init__(self, output: str, normalised: bool, indices: Any) -> None:
         dict.__init__(self, indices)
-        self.output = output
+        self.output, self.normalised = output, normalised
 
     def _refuse(self, *_: Any, **__: Any) -> Any:
         raise TypeError("a result cannot be changed; copy it with dict(...)")
@@ -37,14 +37,14 @@ class Sensitivity(Result, dict[str, Array]):
     __setitem__ = __delitem__ = __ior__ = update = pop = popitem = clear = setdefault = _refuse
 
     def __reduce__(self) -> Any:
-        return Sensitivity, (self.output, dict(self))
+        return Sensitivity, (self.output, self.normalised, dict(self))
 
     def tree_flatten(self) -> tuple[Any, Any]:
-        return tuple(self.values()), (self.output, tuple(self))
+        return tuple(self.values()), (self.output, self.normalised, tuple(self))
 
     @classmethod
     def tree_unflatten(cls, static: Any, values: Any) -> "Sensitivity":
-        return cls(static[0], zip(static[1], values, strict=True))
+        return cls(static[0], static[1], zip(static[2], values, strict=True))
 
     def ranked(self) -> list[tuple[str, float]]:
         """The indices from the largest in size. One that is given by group is summed over the groups."""
@@ -56,6 +56,8 @@ class Sensitivity(Result, dict[str, Array]):
 
     def _blocks(self) -> Sequence[Block]:
         rows = [] if is_traced(self) else [(name, round(index, 12)) for name, index in self.ranked()]
+        if not self.normalised:
+            return [f"Derivatives of {self.output}.", Table(["parameter", "derivative"], rows and self.ranked())]
         return [f"Sensitivity of {self.output}: % change for a 1% rise.", Table(["parameter", "index"], rows)]
 
 
@@ -87,7 +89,7 @@ def sensitivity(
         for name in names:
             one_of("parameter or compartment", name, (*model.parameters, *model.compartments))
     end = read_until([wanted], until)
-    steps = ode.Steps(*read_tolerances(rtol, atol, (1e-10, 1e-12), read_dtype()))
+    steps = ode.Steps(read_tolerances(rtol, atol, (1e-10, 1e-12), read_dtype()))
     method = ode.Method(one_of("solver", solver, ("auto", "tsit5", "stiff")))
     if wanted.needs_trajectory:
         check_start(model, [0.0])
@@ -110,7 +112,7 @@ def sensitivity(
     known = {name: concrete(chosen[name]) for name in names}
     if broken := [name for name, index in known.items() if index is not None and not np.isfinite(index).all()]:
         warn(f"{wanted.text} has no finite derivative in {', '.join(broken)}")
-    return Sensitivity(wanted.text, ((name, chosen[name]) for name in names))
+    return Sensitivity(wanted.text, normalised, ((name, chosen[name]) for name in names))
 
 
 @Kernel
@@ -174,13 +176,11 @@ def _along_trajectory(model: Model, output: Output, end: Array, steps: ode.Steps
     corner = jnp.argmax(jnp.where(is_near, heights, -jnp.inf))
     at_corner = heights[corner], solution.corner_times[corner]
     which = ("peak", "peak_time").index(output.kind)
-    return jnp.where(distance.min() <= 1000 * steps.rtol * end, at_corner[which], smooth[which])
+    return jnp.where(distance.min() <= 1000 * steps.tolerances.rtol * end, at_corner[which], smooth[which])
 
 
 def _peak_time(model: Model, output: Output, end: Array, steps: ode.Steps, method: ode.Method) -> Array:
     plan = lanes.Plan((Output("", "peak_time", output.of),), lanes=1, stiff=method.solver == "stiff")
-    limits = lanes.read_limits(1.0, 1.0, 1.0, np.inf, read_dtype())._replace(
-        until=end, rtol=steps.rtol, atol=steps.atol
-    )
+    limits = lanes.Limits(jnp.asarray(end, dtype=float), steps.tolerances, np.inf)
     (time,), status = lanes.solve_rows(model, {}, np.int32(1), jax.lax.stop_gradient(limits), plan=plan)
     return _one_number(jnp.where(status[0] == lanes.SOLVED, time[0], jnp.nan), output)

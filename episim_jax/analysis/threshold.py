@@ -22,7 +22,7 @@ from episim_jax.solve.tolerances import epsilon
 FAILURES = (
     "",
     "the infection-free dynamics settle at no non-negative state (the population may grow without bound)",
-    "the population dies out even without the disease",
+    "even without the disease, everyone dies out or becomes immune",
     "a rate is not finite or not differentiable at the disease-free state",
     "V is singular: some infected never recover, die or move on",
 )

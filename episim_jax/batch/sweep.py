@@ -56,7 +56,8 @@ def sweep(
 
     An output is `r0`, `endemic(X)`, or `final(X)`, `peak(X)`, `peak_time(X)` or `total(X)` of the trajectory
     from 0 to `until`. An input is a parameter, a compartment for its initial value, or `name[group]`.
-    `rtol` and `atol` default to 1e-6 and 1e-9. A row that fails is marked and counted in a warning.
+    `rtol` defaults to 1e-6, and `atol` to 1e-9, or less for the infected while they are few.
+    A row that fails is marked and counted in a warning.
     `executor` may be a Dask client, and `store` a Zarr folder that lets the same call resume.
 
     >>> table = ep.sweep(ep.load("sir"), ["r0", "peak(I)"], grid={"beta": [0.05, 0.3]}, until=200)
@@ -71,7 +72,7 @@ def sweep(
             constant_system(model, at, output.text)
     longest = np.inf if max_step is None else positive_number("max_step", max_step)
     limits = lanes.read_limits(
-        read_until(wanted, until), *read_tolerances(rtol, atol, (1e-6, 1e-9), dtype), longest, dtype
+        read_until(wanted, until), read_tolerances(rtol, atol, (1e-6, 1e-9), dtype), longest, dtype
     )
     job = _Job(portable(model, dtype), wanted, limits, at, one_of("solver", solver, ("auto", "tsit5", "stiff")))
 
@@ -184,7 +185,7 @@ def _open_store(
     path: Any, model: Model, job: _Job, inputs: Inputs, arrays: dict[str, np.ndarray], chunk: tuple[int, ...]
 ) -> Store:
     dims, coords = result.axes(job.model, inputs.values, inputs.is_grid)
-    limits = {name: float(getattr(job.limits, name)) for name in ("until", "rtol", "atol", "max_step")}
+    limits = {"until": job.limits.until, "max_step": job.limits.max_step} | job.limits.tolerances._asdict()
     settings = {"outputs": [output.text for output in job.outputs], "at": job.at, "solver": job.solver} | limits
     settings["dtype"] = job.limits.until.dtype.name
     layout = Layout({name: (dims[: x.ndim], x.shape, x.dtype) for name, x in arrays.items()}, chunk, coords)

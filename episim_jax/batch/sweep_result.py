@@ -21,7 +21,7 @@ REASONS = (
     "an input is not finite",
     "the solver ran out of steps",
     "the solution blew up, a rate was NaN, or an initial value was negative",
-    "an output is not finite",
+    "an output is not finite, as endemic(X) is for a running count such as deaths",
 )
 BAD_INPUT, OUT_OF_STEPS, BROKE_DOWN, NOT_FINITE = range(len(steady_outputs.FAILURES), len(REASONS))
 

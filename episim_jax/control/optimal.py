@@ -218,7 +218,7 @@ class Solver:
         best = first + np.lexsort((penalised, np.where(is_unsure & (excess > OVERSHOOT), excess, 0)))[0]
         outcome, found, residual = jax.tree.map(lambda x: x[best], results)
         controls = numbers.low * (1 - outcome.z) + numbers.high * outcome.z
-        replayed = replay(numbers, self.shape, controls)
+        replayed = idle if np.allclose(controls, numbers.low, 1e-15, 0) else replay(numbers, self.shape, controls)
         error = np.nan_to_num(abs(replayed.cost - outcome.cost) / (AGREEMENT * found.magnitude + 1e-300), nan=1e9)
         if outcome.status == descent.CONVERGED:
             error = max(error, (found.path.max(initial=0) / OVERSHOOT) ** 2)

@@ -68,7 +68,9 @@ class Plan(Result):
         summary = f"Cost {self.cost:.10g}, against {self.uncontrolled_cost:.10g} without control. {self.message}"
         summary += f" Pontryagin residual: {self.pontryagin_residual:.1e}."
         if np.isfinite(self.infections):
-            summary += f" Infections averted: {self.infections_averted:.6g} of {_infections(self.uncontrolled):.6g}."
+            counted = ", ".join(flow.name for flow in self.model._structure.cases)
+            total = _infections(self.uncontrolled)
+            summary += f" Infections averted ({counted}): {self.infections_averted:.6g} of {total:.6g}."
         if self.model.groups:
             summary += " Controls are averaged over groups."
         means = {name: values.reshape(len(values), -1).mean(axis=1) for name, values in self.controls.items()}
@@ -76,5 +78,5 @@ class Plan(Result):
 
 
 def _infections(run: Trajectory) -> float:
-    flows = run.model._structure.infections
+    flows = run.model._structure.cases
     return float(sum(np.asarray(run.total(flow.name))[-1].sum() for flow in flows)) if flows else float("nan")

@@ -12,6 +12,7 @@ from episim_jax.model.schedules import Column, Schedule
 from episim_jax.model.scope import Scope
 from episim_jax.solve import ode
 from episim_jax.solve.simulate import solve_or_explain
+from episim_jax.solve.tolerances import Tolerances
 from episim_jax.solve.trajectory import Trajectory
 
 
@@ -54,7 +55,7 @@ def replay(numbers: Numbers, shape: Shape, controls: np.ndarray) -> Replay:
 
     flows = tuple(map(parse, model.flows))
     method = ode.Method("auto", integrands=(*flows, shape.cost.added_up(), _idle_cost(shape)), one_pass=True)
-    solution, method = solve_or_explain(priced, edges, ode.Steps(1e-10, 1e-12), method)
+    solution, method = solve_or_explain(priced, edges, ode.Steps(Tolerances(1e-10, 1e-12)), method)
     rows = np.asarray(solution.rows)
     cost, idle = rows[-1, -2:].reshape(2, -1)[:, 0]
     last = Scope(model, horizon, dict(zip(model._structure.variables, rows[-1], strict=False)), xp=np)

@@ -17,6 +17,7 @@ from episim_jax.model.model import Model, require_model
 from episim_jax.model.system import vary
 from episim_jax.model.values import read_number, read_table
 from episim_jax.solve import ode
+from episim_jax.solve.tolerances import Tolerances
 from episim_jax.solve.trajectory import along
 
 MAX_STEPS = 8192
@@ -54,7 +55,7 @@ def predict(data: Data, numbers: Mapping[str, Any], design: Design) -> Float[Arr
     model = vary(data.model, {name: value for name, value in numbers.items() if name not in extras})
     variables, flows = (model._structure.variables, tuple(item.quantity for item in design.series if item.is_flow))
     method = ode.Method(design.solver, MAX_STEPS, integrands=flows)
-    rows = ode.integrate(model, data.times, ode.Steps(1e-9, 1e-11), method=method).rows
+    rows = ode.integrate(model, data.times, ode.Steps(Tolerances(1e-9, 1e-11)), method=method).rows
     states, columns = dict(zip(variables, rows.swapaxes(0, 1), strict=False)), []
     for item, fraction in zip(design.series, design.reporting, strict=True):
         if item.is_flow:

@@ -45,8 +45,8 @@ def apply(op: str, args: Sequence[Any], xp: ModuleType) -> Any:
 def _apply(op: str, args: Sequence[Any], xp: ModuleType) -> Any:
     if op in ARITHMETIC:
         return ARITHMETIC[op](*args)
-    if op in ELEMENTARY:
-        return getattr(xp, ELEMENTARY[op])(*args)
+    if op in ELEMENTARY or op in ("expm1", "log1p"):
+        return getattr(xp, ELEMENTARY.get(op, op))(*args)
     if op in RELATIONS:
         return xp.asarray(RELATIONS[op](*args), dtype=xp.result_type(*args))
     if op == "neg":

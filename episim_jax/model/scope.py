@@ -87,6 +87,11 @@ class Scope:
         if node.op in ("mix", "sum"):
             values = xp.broadcast_to(args[0], self.structure.shape)
             return xp.sum(values) if node.op == "sum" else xp.asarray(self.model._contacts) @ values
+        # These two forms of incidence would otherwise lose every digit while few are infected.
+        if node.op == "-" and node.args[0].value == 1 and node.args[1].op == "exp":
+            return -operators.apply("expm1", [self.evaluate(node.args[1].args[0])], xp)
+        if node.op == "log" and node.args[0].op == "+" and node.args[0].args[0].value == 1:
+            return operators.apply("log1p", [self.evaluate(node.args[0].args[1])], xp)
         if node.op == "/" and self._may_be_empty(node.args[1]):
             return operators.share(args[0], args[1], xp)
         return operators.apply(node.op, args, xp)

@@ -142,6 +142,17 @@ class Structure:
         )
 
     @cached_property
+    def cases(self) -> tuple[Flow, ...]:
+        """The new infections that infect somebody, unlike shedding into the environment, which has no source."""
+        return tuple(flow for flow in self.infections if flow.losses) or self.infections
+
+    @cached_property
+    def ill(self) -> tuple[str, ...]:
+        """The infected compartments that hold individuals, unlike a reservoir, which nobody moves into."""
+        entered = {name for flow in self.flows if flow.losses for name in flow.gains}
+        return tuple(name for name in self.infected if name in entered) or self.infected
+
+    @cached_property
     def tallies(self) -> tuple[str, ...]:
         """Compartments that only count, such as deaths: uninfected, never left, and read by no rate."""
         active = self.reach(flow.name for flow in self.flows) | set(self.infected)

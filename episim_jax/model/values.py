@@ -37,7 +37,7 @@ def constant_value(expression: Expression) -> float | None:
 
 
 def read_number(value: Any) -> float:
-    if isinstance(value, str):
+    if isinstance(value, str) and value.strip(" +-").lower() not in ("nan", "inf"):
         number = constant_value(parse(value))
         if number is None:
             raise InputError(f"expected a number, not {shorten(value)}; a formula belongs in [definitions]")

@@ -23,6 +23,7 @@ from episim_jax.model.system import vary
 from episim_jax.solve import peaks, steppers
 from episim_jax.solve.kernels import Fuse, HotKernel, as_one_kernel
 from episim_jax.solve.steppers import Rows
+from episim_jax.solve.tolerances import Tolerances, error_scale
 
 SOLVED, UNFINISHED, BROKE_DOWN = 0, 1, 2
 
@@ -38,8 +39,7 @@ class Plan:
 
 class Limits(NamedTuple):
     until: Any
-    rtol: Any
-    atol: Any
+    tolerances: Tolerances
     max_step: Any
     max_steps: Any = np.int32(100_000)
     # Once three quarters of the lanes are done, the rest get this many times the steps taken so far.
@@ -135,7 +135,7 @@ class _Lane:
         y = (*state.values(), *[jnp.zeros(self.structure.shape, t.dtype)] * len(self.totals))
         slope = self.field(t, t, y)
         size, speed = (functools.reduce(jnp.maximum, (jnp.max(jnp.abs(row)) for row in rows)) for rows in (y, slope))
-        dt = jnp.fmin(0.01 * (size + self.limits.atol) / speed, self.limits.until / 100)
+        dt = jnp.fmin(0.01 * (size + self.limits.tolerances.atol) / speed, self.limits.until / 100)
         is_valid = functools.reduce(
             jnp.logical_and, (jnp.all(state[name] >= 0) for name in self.structure.compartments)
         )
@@ -157,7 +157,7 @@ class _Lane:
             dt = jnp.minimum(dt, jnp.maximum((crossing - t) / 2, resolution))
 
         if self.plan.stiff:
-            step = steppers.kvaerno5(field, t, dt, y, limits.rtol, limits.atol)
+            step = steppers.kvaerno5(field, t, dt, y, limits.tolerances.rtol, limits.tolerances.atol)
         else:
             step = steppers.tsit5(field, t, dt, y, slope, self.fuse)
         error = self.squared_error(y, step)
@@ -190,9 +190,12 @@ class _Lane:
 
     def squared_error(self, y: Rows, step: steppers.Step) -> Array:
         """The mean square of the error over its tolerance, as in Diffrax's controller."""
+        sizes = [jnp.maximum(abs(old), abs(new)) for old, new in zip(y, step.y, strict=True)]
+        infected = [self.structure.variables.index(name) for name in self.structure.infected]
+        level = functools.reduce(jnp.maximum, (jnp.max(sizes[k]) for k in infected), jnp.zeros((), y[0].dtype))
         terms = [
-            jnp.sum((error / (self.limits.atol + self.limits.rtol * jnp.maximum(abs(old), abs(new)))) ** 2)
-            for old, new, error in zip(y, step.y, step.error, strict=True)
+            jnp.sum((error / error_scale(self.limits.tolerances, size, level if k in infected else None)) ** 2)
+            for k, (size, error) in enumerate(zip(sizes, step.error, strict=True))
         ]
         return sum(terms[1:], terms[0]) * (1 / (len(y) * self.structure.width))
 
@@ -213,5 +216,6 @@ class _Lane:
         return values, jnp.where(t >= self.limits.until, SOLVED, jnp.where(carry.dt > 0, UNFINISHED, BROKE_DOWN))
 
 
-def read_limits(until: float, rtol: float, atol: float, max_step: float, dtype: Any) -> Limits:
-    return Limits(*np.array([until, rtol, atol, max_step], dtype))
+def read_limits(until: float, tolerances: Tolerances, max_step: float, dtype: Any) -> Limits:
+    until, max_step = np.array([until, max_step], dtype)
+    return Limits(until, Tolerances(*np.array(tolerances, dtype)), max_step)

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import diffrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +20,7 @@ from episim_jax.model.scope import Scope, initial_state
 from episim_jax.model.switches import Switches
 from episim_jax.solve.differentiate import FusedLoop, in_both_modes
 from episim_jax.solve.kernels import Fuse, Kernel
+from episim_jax.solve.tolerances import Tolerances, error_scale
 
 SOLVED, GAVE_UP, TOO_MANY_EVENTS = 0, 1, 2
 
@@ -45,6 +47,20 @@ class _Bisection(optx.Bisection):
         return jnp.abs(state.upper - state.lower) <= self.atol + self.rtol * jnp.abs(y), optx.RESULTS.successful
 
 
+class _Controller(diffrax.PIDController):
+    """Diffrax's controller, with the tolerance that `error_scale` gives the infected rows."""
+
+    floor: Any = 0.0
+    infected: tuple[bool, ...] = eqx.field(static=True, default=())
+
+    def adapt_step_size(self, t0: Any, t1: Any, y0: Any, y1: Any, args: Any, error: Any, *rest: Any) -> Any:  # type: ignore[override]
+        tolerances, size = Tolerances(self.rtol, self.atol, self.floor), jnp.maximum(jnp.abs(y0), jnp.abs(y1))
+        is_infected = np.reshape(self.infected, (-1, *[1] * (size.ndim - 1)))
+        ratio = error_scale(tolerances, size) / error_scale(tolerances, size, jnp.max(is_infected * size))
+        error = error * jax.lax.stop_gradient(jnp.where(is_infected & jnp.isfinite(ratio), ratio, 1.0))
+        return super().adapt_step_size(t0, t1, y0, y1, args, error, *rest)
+
+
 @dataclasses.dataclass(frozen=True)
 class Method:
     """The choices that shape the compiled solver."""
@@ -61,8 +77,7 @@ class Method:
 class Steps(NamedTuple):
     """The choices that do not."""
 
-    rtol: Any = 1e-8
-    atol: Any = 1e-10
+    tolerances: Tolerances = Tolerances()
     dt: Any = np.inf  # RK4's step, or the largest adaptive one
 
 
@@ -200,14 +215,16 @@ class _Piecewise:
     def smooth_piece(
         self, field: Any, start: Array, end: Array, y: Array, distances: Any = None, jumps: Any = None
     ) -> Any:
-        rtol, atol, dt = self.steps
+        (rtol, atol, floor), dt = self.steps
         solver: diffrax.AbstractSolver
         controller: Any
         if self.method.solver == "rk4":
             solver, controller, dt0 = RK4(), diffrax.ConstantStepSize(), dt
         else:
             solver = diffrax.Kvaerno5() if self.method.solver == "stiff" else diffrax.Tsit5()
-            controller, dt0 = diffrax.PIDController(rtol=rtol, atol=atol, dtmax=dt), None
+            names = (*self.variables, *self.method.integrands)
+            infected = tuple(name in self.model.infected for name in names)
+            controller, dt0 = _Controller(rtol=rtol, atol=atol, dtmax=dt, floor=floor, infected=infected), None
         if jumps is not None:
             controller = diffrax.ClipStepSizeController(controller, jump_ts=jumps)
         event = None

@@ -75,7 +75,7 @@ class Process:
                 amount = jnp.minimum(amount, room) if change < 0 else jnp.maximum(amount, -room)
             hit_zero |= jnp.any(amount != amounts[flow.name]) if limited else False
             state |= {name: state[name] + change * amount for name, change in flow.changes.items()}
-            infections += jnp.sum(amount) if flow in self.structure.infections else 0.0
+            infections += jnp.sum(amount) if flow in self.structure.cases else 0.0
         leaving, arriving = (np.eye(self.structure.width)[ends] for ends in (self.origins, self.destinations))
         for name in self.structure.compartments if self.structure.routes else ():
             amount = amounts[(name,)]
@@ -101,7 +101,7 @@ class Process:
         return record._replace(state=state, levels=levels, peak=peak)
 
     def prevalence(self, state: State) -> Any:
-        return sum(jnp.sum(state[name]) for name in self.structure.infected or self.structure.compartments)
+        return sum(jnp.sum(state[name]) for name in self.structure.ill or self.structure.compartments)
 
     def rounded(self, state: State, chance: Array) -> State:
         """Round what an event left fractional, without bias, and so that a whole total stays the same."""

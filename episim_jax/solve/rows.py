@@ -63,8 +63,9 @@ def solve_table(
         values, status = run(slice(None), stiff, limits)
         return values, status, np.zeros(len(status), dtype=bool)
     values, status = run(slice(None), explicit, patient._replace(patience=np.int32(3)))
+    plain = limits._replace(tolerances=limits.tolerances._replace(floor=limits.tolerances.atol))  # as in simulate
     was_stiff = np.zeros(len(status), dtype=bool)
-    for plan, allowance in [(explicit, patient), (stiff, limits)][: 1 + (solver == "auto")]:
+    for plan, allowance in [(explicit, patient), (stiff, plain)][: 1 + (solver == "auto")]:
         if (rows := np.flatnonzero(status == lanes.UNFINISHED)).size:
             more, status[rows] = run(rows, plan, allowance)
             was_stiff[rows] = plan.stiff

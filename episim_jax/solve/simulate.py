@@ -21,6 +21,7 @@ from episim_jax.model import events
 from episim_jax.model.model import Model, require_model
 from episim_jax.model.parser import parse
 from episim_jax.model.scope import Scope, initial_state
+from episim_jax.model.system import mask
 from episim_jax.model.values import concrete, is_traced
 from episim_jax.solve import ode
 from episim_jax.solve.kernels import can_fuse
@@ -43,8 +44,9 @@ def simulate(
     """Solve dX/dt = inflows - outflows from the initial state at `times[0]`, and save it at `times`.
 
     `solver` is "tsit5" (adaptive, explicit), "stiff" (adaptive, implicit), "rk4" (fixed steps of `dt`), or
-    "auto", which is "tsit5" and falls back on "stiff" with a warning. `rtol` and `atol` default to 1e-8 and
-    1e-10, and `max_step` bounds an adaptive step. It composes with `jit`, `vmap`, `grad` and `jacfwd`.
+    "auto", which is "tsit5" and falls back on "stiff" with a warning. `rtol` defaults to 1e-8, and `atol` to
+    1e-10, or less for the infected while they are few. `max_step` bounds an adaptive step.
+    It composes with `jit`, `vmap`, `grad` and `jacfwd`.
 
     >>> run = ep.simulate(ep.load("sis"), [0, 200])
     >>> round(float(run["I"][-1]), 3)
@@ -58,7 +60,7 @@ def simulate(
     row_bytes = 8 * structure.width * (len(structure.variables) + len(integrands))
     times = jnp.asarray(read_times(times, row_bytes))
     step = next((positive_number(name, x) for name, x in (("dt", dt), ("max_step", max_step)) if x is not None), np.inf)
-    steps = ode.Steps(*read_tolerances(rtol, atol, (1e-8, 1e-10), read_dtype()), step)
+    steps = ode.Steps(read_tolerances(rtol, atol, (1e-8, 1e-10), read_dtype()), step)
     method = ode.Method(
         solver, whole_number("max_steps", max_steps), whole_number("max_events", max_events), integrands
     )
@@ -99,7 +101,9 @@ def solve_or_explain(model: Model, times: Any, steps: ode.Steps, method: ode.Met
     solution = ode.integrate(model, times, steps, method=method, fuse=fuse)
     if may_fall_back and concrete(solution.status) == ode.GAVE_UP:
         method = dataclasses.replace(method, solver="stiff")
-        solution = ode.integrate(model, times, steps, method=method)
+        # It may have been rounding in a rate, far below atol, that held the first solver up.
+        plain = steps._replace(tolerances=steps.tolerances._replace(floor=steps.tolerances.atol))
+        solution = ode.integrate(model, times, plain, method=method)
         if concrete(solution.status) == ode.SOLVED:
             warn(
                 f"the explicit solver did not finish in {method.max_steps:,} steps, so the stiff one was used. "
@@ -114,7 +118,8 @@ def solve_or_explain(model: Model, times: Any, steps: ode.Steps, method: ode.Met
     if status == ode.GAVE_UP:
         remedy = {
             "tsit5": 'If the model is stiff, pass solver="stiff"; otherwise raise max_steps or loosen rtol.',
-            "stiff": "Look for a rate that grows without bound or is NaN; otherwise raise max_steps or loosen rtol.",
+            "stiff": "Look for a rate that grows without bound or is NaN, "
+            "or an atol above the infected's lowest level.",
             "rk4": "Use a smaller dt if the solution blew up, or raise max_steps if dt is very small.",
         }[method.solver]
         raise SolverError(
@@ -133,6 +138,8 @@ def check_start(model: Model, times: Any) -> None:
     for flow in structure.flows:
         if not np.isfinite(rate := scope[flow.name]).all():
             raise InputError(f"[flows] {flow.name}: the rate {flow.rate.text} is {rate} at the initial state")
+        if flow.losses and flow.gains and np.any(rate < 0):
+            warn(f"[flows] {flow.name}: the rate is negative at the initial state, so the flow runs backward")
     for event in (structure.events[index] for index in events.watched(structure)):
         if event.when and not event.at_start and np.any(scope.evaluate(event.when)):
             warn(
@@ -145,14 +152,18 @@ def _warn_if_doubtful(model: Model, times: Any, steps: ode.Steps, method: ode.Me
     states = rows[:, : len(model.compartments)].reshape(len(rows), -1)
     size, labels = np.abs(states).max(axis=0), model._structure.labels
     lowest = states.min(axis=0)
-    if (negative := lowest < -100 * (steps.atol + steps.rtol * size.max())).any():
+    if (negative := lowest < -100 * (steps.tolerances.atol + steps.tolerances.rtol * size.max())).any():
         index = int(np.argmax(negative))
         warn(
             f"{labels[index]} falls below zero, to {lowest[index]:.3g}. A flow or an event takes more than it "
             "holds, or the steps are too coarse."
         )
+    level = np.abs(states[:, mask(model._structure, model.infected)]).max(axis=1, initial=0)
+    was_lost = np.maximum.accumulate((level > 0) & (level < steps.tolerances.floor))
+    if method.solver != "rk4" and np.any(was_lost & (level > 1e4 * steps.tolerances.atol)):
+        warn("the infected fell below the absolute tolerance and then grew again, from noise; use a smaller atol")
     if method.solver == "rk4":
         finer = np.asarray(ode.integrate(model, times, steps._replace(dt=steps.dt / 2), method=method).rows)
         gap = np.abs(finer[:, : len(model.compartments)].reshape(states.shape) - states).max(axis=0)
-        if (error := (gap / (size + steps.atol)).max()) > 1e-3:
+        if (error := (gap / (size + steps.tolerances.atol)).max()) > 1e-3:
             warn(f"dt={steps.dt:g} is too large for RK4: halving it changes the result by {error:.2%}.")

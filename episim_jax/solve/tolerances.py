@@ -1,12 +1,16 @@
 """Precision and tolerances."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from episim_jax.errors import InputError, positive_number
 from episim_jax.model.values import is_traced
+
+FLOOR = 1e-60
 
 
 def read_dtype(dtype: Any = None) -> np.dtype:
@@ -26,10 +30,27 @@ def epsilon() -> float:
     return float(np.finfo(read_dtype()).eps)
 
 
-def read_tolerances(rtol: Any, atol: Any, defaults: tuple[float, float], dtype: np.dtype) -> tuple[Any, Any]:
-    """Check the tolerances against the precision. In float32 the defaults are 1e-4 and 1e-7."""
+class Tolerances(NamedTuple):
+    rtol: Any = 1e-8
+    atol: Any = 1e-10
+    floor: Any = FLOOR  # see `error_scale`
+
+
+def error_scale(tolerances: Tolerances, size: Array, infected: Array | None = None) -> Array:
+    """The error allowed in a value of this size. For an infected one, pass the size of the largest infected.
+
+    Between outbreaks the infected can fall far below atol, and the next outbreak grows from whatever error
+    is left. So their absolute tolerance follows them down, as far as the floor.
+    """
+    rtol, atol, floor = tolerances
+    return rtol * size + (atol if infected is None else jnp.minimum(jnp.maximum(rtol * infected, floor), atol))
+
+
+def read_tolerances(rtol: Any, atol: Any, defaults: tuple[float, float], dtype: np.dtype) -> Tolerances:
+    """Check them against the precision. A given atol is taken as it is. float32 defaults to 1e-4 and 1e-7."""
+    floor = max(FLOOR, 1e8 * float(np.finfo(dtype).tiny)) if atol is None else atol
     if is_traced((rtol, atol)):
-        return defaults[0] if rtol is None else rtol, defaults[1] if atol is None else atol
+        return Tolerances(defaults[0] if rtol is None else rtol, defaults[1] if atol is None else atol, floor)
     defaults = defaults if dtype == np.float64 else (1e-4, 1e-7)
     rtol = positive_number("rtol", defaults[0] if rtol is None else rtol)
     atol = positive_number("atol", defaults[1] if atol is None else atol)
@@ -38,7 +59,7 @@ def read_tolerances(rtol: Any, atol: Any, defaults: tuple[float, float], dtype: 
         raise InputError(f"{dtype} cannot meet rtol={rtol:g}; choose one from {least:g} up to 1")
     if atol < np.finfo(dtype).tiny:
         raise InputError(f"atol={atol:g} is zero in {dtype}")
-    return rtol, atol
+    return Tolerances(rtol, atol, float(floor))
 
 
 def require_double(purpose: str) -> None:

@@ -80,3 +80,9 @@ def test_latex():
     ]
     a, u, S = sp.symbols("a u S")
     assert latex(-(u - 1) * S * a / 2 - 3, [S]) == r"\frac{a \left(1 - u\right) S}{2} - 3"
+
+
+def test_a_control_under_the_root_and_no_denominator_in_the_polynomial():
+    found = ep.formulas(zoo.cholera(), only=["r0", "endemic_polynomial"])
+    assert sp.cancel(found.r0**2 - written("beta*xi*(1 - s)*L/(mu*K*delta*(g + mu))", found.r0)) == 0
+    assert found.endemic_polynomial.degree() == 1

@@ -39,3 +39,17 @@ def test_the_probability_of_an_outbreak():
     to_vectors, to_hosts = 0.3 * 0.5 * 5 / 0.05, 0.3 * 0.2 / 0.1  # Bartlett's formula
     expected = 1 - (to_hosts + 1) / (to_hosts * (to_vectors + 1))
     assert ep.outbreak_probability(ep.load("host-vector").with_initial(S_h=999, I_h=1)) == pytest.approx(expected)
+
+
+def test_an_outbreak_that_comes_before_the_vaccine_is_pointed_out():
+    flows = {
+        "infection": "S -> I: beta*S*I/1000",
+        "leak": "R -> I: 0.05*R*I/1000",
+        "shot": "S -> R: 0.001*S",
+        "cure": "I -> R: gamma*I",
+    }
+    model = zoo.sir(flows=flows, initial={"S": 999, "I": 1})
+    assert "an outbreak can come first" in " ".join(ep.next_generation(model).notes)
+    with pytest.warns(ep.EpisimWarning, match='state="initial"'):
+        assert ep.outbreak_probability(model) == 0
+    assert ep.outbreak_probability(model, state="initial") == pytest.approx(2 / 3)

@@ -213,3 +213,9 @@ def test_bad_input(model, options, message):
 def test_a_step_that_is_stable_but_biased_warns():
     with pytest.warns(ep.EpisimWarning, match="even without noise"):
         ep.ensemble(geometric(1, 0.01), [0, 1], paths=10, solver="euler", dt=1 / 4)
+
+
+def test_shedding_is_no_case_and_a_reservoir_no_patient():
+    runs = ep.ensemble(zoo.cholera().with_parameters(L=0, mu=0), [0, 10], paths=20)
+    np.testing.assert_array_equal(runs.final_size, 9990 - runs.final["S"])
+    assert runs.peak.max() <= 10_000 < runs.final["B"].min()

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 
 import episim_jax as ep
 from tests import zoo
@@ -127,3 +128,30 @@ def test_float32_against_float64():
 def test_bad_arguments(outputs, options, message):
     with pytest.raises(ep.InputError, match=message):
         ep.sweep(ep.load("sir"), outputs, **{"grid": {"beta": [1]}} | options)
+
+
+def test_an_outbreak_that_returns_from_a_deep_trough():
+    flows = {"birth": "-> S: 0.02", "infection": "S -> I: b*(1 + 0.1*cos(2*pi*t))*S*I", "loss": "I ->: 73*I"}
+    model = ep.Model(
+        compartments=["S", "I"], infected=["I"], parameters={"b": 1100}, initial={"S": 0.02, "I": 1e-4}, flows=flows
+    )
+
+    def field(t, y):
+        force = 1100 * (1 + 0.1 * np.cos(2 * np.pi * t)) * y[0]
+        return [0.02 - force * np.exp(y[1]), force - 73]
+
+    times = np.linspace(0, 7, 7001)
+    log_I = solve_ivp(field, (0, 7), [0.02, np.log(1e-4)], "DOP853", times, rtol=1e-11, atol=1e-12).y[1]
+    assert log_I.min() < np.log(1e-25)
+    assert ep.sweep(model, "peak(I)", grid={"b": [1100]}, until=7)["peak(I)"] == pytest.approx(
+        np.exp(log_I.max()), rel=1e-3
+    )
+    np.testing.assert_allclose(np.log(ep.simulate(model, times)["I"]), log_I, atol=1e-4)
+    with pytest.raises(ep.SolverError, match="atol"):
+        ep.simulate(model, times, atol=1e-14)
+
+
+@pytest.mark.parametrize("incidence", ["1 - exp(-beta*I/1000)", "log(1 + beta*I/1000)"])
+def test_incidence_keeps_its_digits_while_the_disease_dies_out(incidence):
+    run = ep.simulate(zoo.sir(f"S*({incidence})").with_parameters(beta=0.05), [0, 1000, 2000])
+    assert np.log(run["I"][2] / run["I"][1]) == pytest.approx(0.05 * float(run["S"][2]) - 100, rel=1e-6)

@@ -11,6 +11,7 @@ from episim_jax.batch.sweep import _steady_rows
 from episim_jax.control import optimal
 from episim_jax.model.outputs import read_outputs
 from episim_jax.solve import gillespie, kernels, lanes, random, stepping
+from episim_jax.solve.tolerances import Tolerances
 from tests import zoo
 
 PATHS, KEY = np.arange(64, dtype=np.uint32), random.make_key(0)
@@ -19,7 +20,7 @@ PATHS, KEY = np.arange(64, dtype=np.uint32), random.make_key(0)
 def sweep_kernel():
     model = zoo.threshold_lockdown()
     plan = lanes.Plan(read_outputs(model, ["peak(I)", "total(I)"]), 64)
-    limits = lanes.read_limits(100, 1e-6, 1e-9, np.inf, float)
+    limits = lanes.read_limits(100, Tolerances(), np.inf, float)
     return lanes.solve_rows, (model, {"gamma": np.ones(64)}, np.int32(64), limits), {"plan": plan}
 
 

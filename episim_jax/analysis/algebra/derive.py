@@ -162,7 +162,13 @@ class Derivation:
 
         def alias(entry: sp.Expr) -> sp.Expr:
             factors = sp.Mul.make_args(entry)
-            return sp.Mul(*(aliases.setdefault(f, sp.Dummy()) if f.is_Add else f for f in factors))
+            signs = [-1 if value_at(f, self.numbers).real < 0 else 1 for f in factors]  # an alias is positive
+            return sp.Mul(
+                *(
+                    s * aliases.setdefault(s * f, sp.Dummy()) if f.is_Add else f
+                    for s, f in zip(signs, factors, strict=True)
+                )
+            )
 
         F, V = self.F.applyfunc(alias), self.V.applyfunc(alias)
         restore = {dummy: formula for formula, dummy in aliases.items()}

@@ -39,23 +39,29 @@ class PolynomialSystem:
         self.last = None if last is None else field.symbols.index(last)
         self.numerators = [fraction.numer for fraction in fractions[: len(equations)]]
         self.denominators = [fraction.denom for fraction in fractions[: len(equations)]]
-        self.factors = functools.cache(self._factors)
+        self.irreducibles = functools.cache(self._irreducibles)
 
     def chains(self, nonzero: Iterable[sp.Symbol] = ()) -> Iterator[Chain]:
         """Chains that between them hold every non-negative solution. They may hold other points too."""
         given = [*self.denominators, *map(self.ring, nonzero)]
-        return self._split(self.numerators, frozenset(f for p in given for f in self.factors(p)), (), None)
+        return self._split(self.numerators, self._remembered(given), (), None)
 
     def _present(self, polynomial: PolyElement) -> list[int]:
         degrees = polynomial.degrees()
         return [index for index in self.unknowns if degrees[index] > 0]
 
-    def _factors(self, polynomial: PolyElement) -> tuple[PolyElement, ...]:
+    def _irreducibles(self, polynomial: PolyElement) -> tuple[PolyElement, ...]:
+        factors = polynomial.factor_list()[1] if self._present(polynomial) else ()
+        return tuple(factor.monic() for factor, _ in factors if self._present(factor))
+
+    def factors(self, polynomial: PolyElement) -> list[PolyElement]:
         """The distinct irreducible factors that can vanish on non-negative states."""
-        if not self._present(polynomial):
-            return ()
-        factors = (factor.monic() for factor, _ in polynomial.factor_list()[1])
-        return tuple(factor for factor in factors if self._present(factor) and not self._is_positive(factor))
+        return [factor for factor in self.irreducibles(polynomial) if not self._is_positive(factor)]
+
+    def _remembered(self, nonzero: Iterable[PolyElement]) -> frozenset[PolyElement]:
+        """With symbols such as 1 - u, even a positive factor may lose its evident sign by a substitution."""
+        factors = self.factors if self.last is None else self.irreducibles
+        return frozenset(factor for polynomial in nonzero for factor in factors(polynomial))
 
     def _has_one_sign(self, polynomial: PolyElement) -> bool:
         return len({coefficient > 0 for coefficient in polynomial.values()}) == 1
@@ -117,5 +123,5 @@ class PolynomialSystem:
             return
         remainders = [p.prem(pivot, index) if p.degree(index) >= degree else p for p in nonzero]
         if all(remainders):
-            nonzero = frozenset(f for p in remainders if p.degree(index) <= 0 for f in self.factors(p))
+            nonzero = self._remembered(p for p in remainders if p.degree(index) <= 0)
             yield from self._split(others, nonzero, (*links, (index, pivot)), None)

@@ -125,7 +125,7 @@ def bars(indices: Sensitivity, ax: Axes) -> None:
     ax.use_sticky_edges = False
     ax.margins(x=0.14)
     ax.set_ylim(max(len(ranked), 3 + len(ranked) / 2) - 0.4, min(0, len(ranked) / 2 - 3) - 0.6)  # few bars stay slim
-    ax.set(xlabel=f"sensitivity index of {output_label(indices.output)}")
+    ax.set(xlabel=f"{'sensitivity index' if indices.normalised else 'derivative'} of {output_label(indices.output)}")
 
 
 def global_bars(found: GlobalSensitivity, ax: Axes) -> None:
