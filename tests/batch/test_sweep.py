@@ -147,8 +147,8 @@ def test_an_outbreak_that_returns_from_a_deep_trough():
         np.exp(log_I.max()), rel=1e-3
     )
     np.testing.assert_allclose(np.log(ep.simulate(model, times)["I"]), log_I, atol=1e-4)
-    with pytest.raises(ep.SolverError, match="atol"):
-        ep.simulate(model, times, atol=1e-14)
+    with pytest.warns(ep.EpisimWarning, match="from noise"):
+        ep.simulate(model, times, atol=1e-18)
 
 
 @pytest.mark.parametrize("incidence", ["1 - exp(-beta*I/1000)", "log(1 + beta*I/1000)"])
