@@ -33,11 +33,10 @@ def long_run(found: Equilibria) -> tuple[list[str], list[str]]:
         warnings.insert(0, f"{len(stable)} equilibria are stable, so the outcome depends on the starting state.")
     elif settled:
         subject = "The disease persists, and" if dynamics.infected.any() else "The model"
-        swing = " through damped oscillations" if settled[0].eigenvalues[:1].imag.any() else ""
-        statements.append(
-            f"{subject} has a stable equilibrium at {_prevalence(dynamics, settled[0])}, "
-            f"approached{swing or ' steadily'}."
-        )
+        # A mode shows as waves only if it turns faster than it decays. The slowest mode is often just demography.
+        has_waves = any(abs(value.imag) > abs(value.real) for value in settled[0].eigenvalues)
+        swing = ", approached through damped oscillations" if has_waves else ""
+        statements.append(f"{subject} has a stable equilibrium at {_prevalence(dynamics, settled[0])}{swing}.")
     elif endemic and r0 < 1:
         statements.append("Endemic equilibria exist although R0 < 1, but none is stable. A small outbreak dies out.")
     elif endemic and not warnings:

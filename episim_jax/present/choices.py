@@ -65,7 +65,9 @@ def transmission_axis(model: Model, indices: Sensitivity, at: float | None) -> A
     structure = model._structure
     infections = [flow.name for flow in structure.infections]
     direct = structure.reach(infections)
-    elsewhere = structure.reach(name for name in model.flows if name not in infections)
+    # Reinfection shares the transmission rate, and runs between infected compartments.
+    within = [flow.name for flow in structure.flows if flow.targets and set(flow.changes) <= set(model.infected)]
+    elsewhere = structure.reach(name for name in model.flows if name not in infections + within)
     elsewhere |= {name for _, formula in structure.initial for name in formula.names}
     names = _usable(model, indices)
     if not names:

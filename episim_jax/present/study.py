@@ -138,7 +138,9 @@ class Study:
         evidence = global_stability(self.model, at=self.at, seed=self.seed, starts=64 if self.model.groups else 256)
         yield from evidence._blocks()
         if len(evidence.attractors) > 1:
-            yield Picture(evidence, "Basins of attraction, with any other compartments at their initial values.")
+            yield Picture(
+                evidence, "Basins of attraction, with any others at their initial values. Equilibria are projected."
+            )
 
     def bifurcations(self) -> Iterator[Item]:
         name, low, high = self.axis

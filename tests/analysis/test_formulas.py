@@ -86,3 +86,8 @@ def test_a_control_under_the_root_and_no_denominator_in_the_polynomial():
     found = ep.formulas(zoo.cholera(), only=["r0", "endemic_polynomial"])
     assert sp.cancel(found.r0**2 - written("beta*xi*(1 - s)*L/(mu*K*delta*(g + mu))", found.r0)) == 0
     assert found.endemic_polynomial.degree() == 1
+
+
+def test_roots_share_one_radical_and_words_stand_apart():
+    a, b, c, dose = sp.symbols("a b c dose", positive=True)
+    assert latex(c * sp.sqrt(a * dose / b)) == r"c \sqrt{\frac{a \, \mathrm{dose}}{b}}"

@@ -59,6 +59,10 @@ class _Printer(LatexPrinter):
 
     def _print_Mul(self, expr: sp.Mul) -> str:
         coefficient, factors = expr.as_coeff_mul()
+        roots = [factor for factor in factors if factor.is_Pow and abs(factor.exp) == sp.S.Half]
+        if len(roots) > 1:  # one radical, where SymPy gives each factor its own
+            radical = sp.Pow(sp.Mul(*(root**2 for root in roots)), sp.S.Half, evaluate=False)
+            factors = [*(factor for factor in factors if factor not in roots), radical]
         flipped = []
         for factor in factors:  # (1 - u), not -(u - 1)
             is_mixed = factor.is_Add and any(term.could_extract_minus_sign() for term in factor.args)
@@ -76,7 +80,8 @@ class _Printer(LatexPrinter):
                 f"\\left({self._print(p)}\\right)" if p.is_Add or isinstance(p, sp.Piecewise) else self._print(p)
                 for p in sorted(parts, key=place)
             ]
-            return " ".join([str(number)] * (number != 1 or not parts) + written)
+            gap = " \\, " if any(part.startswith("\\mathrm") for part in written) else " "
+            return gap.join([str(number)] * (number != 1 or not parts) + written)
 
         below = [1 / f for f in flipped if f.is_Pow and f.exp.is_negative]
         above = [f for f in flipped if not (f.is_Pow and f.exp.is_negative)]

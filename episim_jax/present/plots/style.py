@@ -97,6 +97,7 @@ def legend(ax: Axes, title: str | None = None) -> None:
     """Above the axes, where it can cover no data. A label that repeats is shown once."""
     entries = dict(zip(*ax.get_legend_handles_labels()[::-1], strict=True))
     if 0 < len(entries) <= 24:
+        ax.yaxis.get_offset_text().set_horizontalalignment("right")  # or a scale such as 1e6 lies under the legend
         width = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
         columns = max(1, min(len(entries), int(width / (0.42 + 0.06 * max(map(len, entries))))))
         ax.legend(entries.values(), entries, title=title, loc="lower left", bbox_to_anchor=(0, 1), ncols=columns,

@@ -65,6 +65,8 @@ def swept(table: Sweep, ax: Axes, *, output: str | None = None) -> None:
         ax.figure.colorbar(image, ax=ax, label=output_label(output))
         ax.set(ylabel=text(names[1]), yscale="log" if style.is_logarithmic(table.inputs[names[1]]) else "linear")
     ax.set(xlabel=text(names[0]), xscale="log" if style.is_logarithmic(table.inputs[names[0]]) else "linear")
+    if ax.get_xscale() == "linear":
+        ax.locator_params(axis="x", nbins=6)
     legend(ax)
 
 
