@@ -77,8 +77,8 @@ def ensemble(
     check_fits_in_memory(
         f"an ensemble of {count:,} paths", held * dtype.itemsize, "Keep fewer paths, or save fewer times."
     )
-    check_start(model, grid)
     method = method or ("sde" if structure.noise else "gillespie")
+    check_start(model, grid, may_run_backward=method == "sde")
     simulator = prepare(model, grid, method, solver, dt, seed, whole_number("max_jumps", max_jumps), at, dtype)
     about: dict[str, Any] = {
         "model": model,

@@ -129,8 +129,11 @@ def solve_or_explain(model: Model, times: Any, steps: ode.Steps, method: ode.Met
     return solution, method
 
 
-def check_start(model: Model, times: Any) -> None:
-    """Name a rate that is not finite at the start, and an event whose condition already holds."""
+def check_start(model: Model, times: Any, *, may_run_backward: bool = True) -> None:
+    """Name a rate that is not finite at the start, and an event whose condition already holds.
+
+    A method whose flows cannot run backward refuses a negative rate itself, at any time.
+    """
     if is_traced((model, times)):
         return
     structure = model._structure
@@ -138,7 +141,7 @@ def check_start(model: Model, times: Any) -> None:
     for flow in structure.flows:
         if not np.isfinite(rate := scope[flow.name]).all():
             raise InputError(f"[flows] {flow.name}: the rate {flow.rate.text} is {rate} at the initial state")
-        if flow.losses and flow.gains and np.any(rate < 0):
+        if may_run_backward and flow.losses and flow.gains and np.any(rate < 0):
             warn(f"[flows] {flow.name}: the rate is negative at the initial state, so the flow runs backward")
     for event in (structure.events[index] for index in events.watched(structure)):
         if event.when and not event.at_start and np.any(scope.evaluate(event.when)):

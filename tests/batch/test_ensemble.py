@@ -195,10 +195,9 @@ def test_float32_against_float64(method):
         (lambda: ep.load("sir"), {"method": "sde"}, r"needs a \[noise\]"),
         (lambda: ep.load("sir-logistic").with_parameters(theta=0.001), {}, "no endemic equilibrium"),
         (lambda: ep.load("sir-vaccination"), {"method": "gillespie"}, r"\[initial\] x: .*whole numbers"),
-        (
-            lambda: ep.load("sir").with_parameters(gamma=-0.1),
-            {"method": "gillespie"},
-            r"\[flows\] recovery: .*negative",
+        *(
+            (lambda: ep.load("sir").with_parameters(gamma=-0.1), {"method": method}, r"\[flows\] recovery: .*negative")
+            for method in ("gillespie", "tau-leap", "langevin")
         ),
         (lambda: ep.load("sir-logistic"), {"dt": 5}, "too large for this model"),
         (lambda: ep.load("sir"), {"paths": 10**9, "keep": True}, "memory"),
