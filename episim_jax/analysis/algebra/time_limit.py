@@ -41,8 +41,14 @@ def within(seconds: float, work: Callable[[], T]) -> T:
         except TimeoutError:
             pass
         finally:
-            if not outcome.done():
-                ctypes.pythonapi.PyThreadState_SetAsyncExc(
-                    ctypes.c_ulong(worker.ident or 0), ctypes.py_object(_Interrupt)
-                )
+            _stop(worker, outcome)
     raise NoClosedForm("the time limit ran out")
+
+
+def _stop(worker: threading.Thread, outcome: Future[T]) -> None:
+    """A bare `except` or a finaliser can swallow an interrupt, so it is sent again until the work ends."""
+    for _ in range(10):
+        if outcome.done():
+            return
+        ctypes.pythonapi.PyThreadState_SetAsyncExc(ctypes.c_ulong(worker.ident or 0), ctypes.py_object(_Interrupt))
+        worker.join(0.1)
