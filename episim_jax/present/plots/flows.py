@@ -29,11 +29,13 @@ def _edges(model: Model) -> dict[tuple[str, str], list[str]]:
 def _arcs(row: tuple[str, ...], edges: Any, sign: int) -> float:
     """How far the arcs above a row (sign 1) or below it (-1) reach."""
     spans = [sign * (row.index(b) - row.index(a)) for a, b in edges if a in row and b in row]
-    return max([0.55, *(0.2 + _rise(span) for span in spans if span > 0)])
+    return max([0.55, *(0.15 + abs(_rise(sign * span)) for span in spans if span > 0)])
 
 
 def _rise(span: int) -> float:
-    return 0.12 + 0.24 * abs(span) ** 0.8
+    """Arcs forward go above the row. Arcs back go below it, and clear the exits that they pass."""
+    height = 0.12 + 0.24 * abs(span) ** 0.8
+    return height if span > 0 else -height - (0.12 if span < -1 else 0)
 
 
 def figure_size(model: Model) -> tuple[float, float]:
@@ -67,9 +69,9 @@ def flow_diagram(model: Model, ax: Axes) -> None:
     }
     for (source, target), labels in edges.items():
         x, y = places[source or target]
-        start, end = places.get(source, (x - 0.38, y + 0.33)), places.get(target, (x + 0.22, y - 0.36))
+        start, end = places.get(source, (x - 0.38, y + 0.33)), places.get(target, (x, y - 0.34))
         span = round(end[0] - start[0]) if source and target else 0
-        rise = 0.0 if span in (0, 1) else _rise(span) * (1 if span > 0 else -1)
+        rise = 0.0 if span in (0, 1) else _rise(span)
         middle = ((start[0] + end[0]) / 2, y + 2 * rise)
         colour = style.RED if (source, target) in infections else style.BLACK if source and target else style.GREY
         arrow = FancyArrowPatch(
@@ -87,10 +89,10 @@ def flow_diagram(model: Model, ax: Axes) -> None:
             arrow.set_connectionstyle(_Through(ax, middle))
         ax.add_patch(arrow)
         if source and target:
-            anchor, align = (middle[0], y + rise + (0.02 if rise >= 0 else -0.03)), "bottom" if rise >= 0 else "top"
+            anchor, align = ((middle[0], y + rise), "center") if rise else ((middle[0], y + 0.02), "bottom")
         else:
             anchor, align = (start, "bottom") if target else (end, "top")
-        backing = {"facecolor": "white", "edgecolor": "none", "pad": 0.6, "alpha": 0.85}
+        backing = {"facecolor": "white", "edgecolor": "none", "pad": 1}
         ax.text(
             *anchor,
             "\n".join(map(text, labels[:3])),
@@ -99,7 +101,7 @@ def flow_diagram(model: Model, ax: Axes) -> None:
             fontsize=8,
             color=colour,
             bbox=backing,
-            zorder=2,
+            zorder=5 if rise else 2,
         )
 
 
