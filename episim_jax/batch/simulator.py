@@ -15,7 +15,7 @@ from episim_jax.model.model import Model
 from episim_jax.model.scope import Scope, initial_state
 from episim_jax.model.values import concrete, is_traced
 from episim_jax.solve import gillespie, ode, random, stepping
-from episim_jax.solve.kernels import can_fuse, platform
+from episim_jax.solve.kernels import can_fuse, cpu_lanes, platform
 from episim_jax.solve.paths import TOO_MANY_JUMPS, Paths
 from episim_jax.solve.rates import fastest_rate
 from episim_jax.solve.rows import in_blocks
@@ -42,12 +42,7 @@ class Simulator:
 
     @property
     def lanes(self) -> int:
-        if platform() != "cpu":
-            return 2**14
-        is_small = len(self.model._structure.labels) <= 16
-        return (
-            (64 if self.method == "gillespie" else 256) // (1 if is_small else 4) * (1 if can_fuse(self.model) else 4)
-        )
+        return cpu_lanes(self.model, 64 if self.method == "gillespie" else 256) if platform() == "cpu" else 2**14
 
     @property
     def capacity(self) -> int:

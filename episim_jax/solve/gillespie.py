@@ -16,6 +16,7 @@ from episim_jax.model.model import Model
 from episim_jax.model.scope import State
 from episim_jax.solve import random
 from episim_jax.solve.kernels import Fuse, HotKernel, stored
+from episim_jax.solve.lanes_last import across_lanes
 from episim_jax.solve.paths import TOO_MANY_JUMPS, WENT_NEGATIVE, Paths, Process, Record, finished, in_lanes
 
 
@@ -41,7 +42,7 @@ def jump_paths(model: Model, inputs: Inputs, paths: Array, count: Array, *, lane
 
     def block(paths: Array) -> Paths:
         def until(walker: _Walker, time: Array) -> tuple[_Walker, State]:
-            step = functools.partial(jax.vmap(functools.partial(jumper.step, time), -1, -1), paths)
+            step = functools.partial(across_lanes(functools.partial(jumper.step, time), lanes, model, fuse), paths)
             walker = jax.lax.while_loop(lambda walker: jnp.any(walker.t < time), step, walker)
             return walker, jumper.process.compartments(walker.record)
 

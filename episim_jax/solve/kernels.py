@@ -19,6 +19,8 @@ T = TypeVar("T")
 # Inside a kernel: the number 1, known only at run time, if its loops are to be fused; otherwise None.
 Fuse = jax.Array | None
 _ONE = np.ones((), np.float32)
+# Within one routine XLA vectorises a matrix product only up to these sides (its CanEmitTiledLlvmIrGemm).
+_SHORT_SIDE, _LONG_SIDE = 32, 128
 
 
 def platform() -> str:
@@ -27,7 +29,18 @@ def platform() -> str:
 
 def can_fuse(model: Model) -> bool:
     """Whether `as_one_kernel` applies. A user's function may hold operations that it cannot take."""
-    return platform() == "cpu" and not model._structure.has_functions and os.environ.get("EPISIM_FUSE") != "0"
+    structure = model._structure
+    suits = not structure.has_functions and structure.width <= _LONG_SIDE
+    return suits and platform() == "cpu" and os.environ.get("EPISIM_FUSE") != "0"
+
+
+def cpu_lanes(model: Model, wanted: int) -> int:
+    """How many lanes to run side by side on a CPU, given the number that suits a small, fused model."""
+    if can_fuse(model) and model._structure.width > _SHORT_SIDE:
+        return _SHORT_SIDE
+    if len(model._structure.labels) > 16:  # a block's stages should stay in the cache
+        wanted = 64
+    return wanted if can_fuse(model) else 4 * wanted  # each dispatch must be worth its cost
 
 
 @functools.cache

@@ -21,7 +21,8 @@ from episim_jax.model.scope import Scope, initial_state
 from episim_jax.model.switches import Switches
 from episim_jax.model.system import vary
 from episim_jax.solve import peaks, steppers
-from episim_jax.solve.kernels import Fuse, HotKernel, as_one_kernel
+from episim_jax.solve.kernels import Fuse, HotKernel, as_one_kernel, stored
+from episim_jax.solve.lanes_last import across_lanes
 from episim_jax.solve.steppers import Rows
 from episim_jax.solve.tolerances import Tolerances, error_scale
 
@@ -78,7 +79,7 @@ def _solve_block(
         def one_lane(row: Mapping[str, Array], *carry: _Carry) -> Any:
             return method(_Lane(vary(model, row), limits, plan, fuse), *carry)
 
-        return jax.vmap(one_lane, axis_size=plan.lanes)(columns, *carry)
+        return across_lanes(one_lane, plan.lanes, model, fuse)(columns, *carry)
 
     def step(loop: tuple[_Carry, Array, Array, Array]) -> tuple[_Carry, Array, Array, Array]:
         carry, _, taken, allowed = loop
@@ -93,7 +94,7 @@ def _solve_block(
     first = first._replace(dt=jnp.where(jnp.arange(plan.lanes) < count, first.dt, 0.0))
     start = (first, count, jnp.int32(0), limits.max_steps)
     carry, *_ = jax.lax.while_loop(lambda loop: (loop[1] > 0) & (loop[2] < loop[3]), step, start)
-    return across(_Lane.finish, carry)
+    return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), across(_Lane.finish, carry))
 
 
 class _Lane:
@@ -178,9 +179,7 @@ class _Lane:
         )
         y, slope = jax.tree.map(lambda new, old: jnp.where(is_accepted, new, old), (step.y, step.slope), (y, slope))
         t = jnp.where(is_accepted, jnp.where(dt >= stop - t, stop, t + dt), t)
-        # The factor needs few digits, and its logarithm is cheaper in single precision. NaN shrinks the step.
-        factor = 0.9 * jnp.exp(-0.1 * jnp.log(error.astype(jnp.float32)))
-        proposed = dt * jnp.where(factor > 0.2, jnp.minimum(factor, 10.0), 0.2).astype(t.dtype)
+        proposed = dt * steppers.step_factor(error).astype(t.dtype)
         if not self.is_smooth:  # a step cut short by a switch says little about the next one
             proposed = jnp.where((dt < wanted) & (error <= 1), jnp.maximum(proposed, wanted), proposed)
         goes_on = (t < limits.until) & (proposed > resolution)
@@ -192,12 +191,13 @@ class _Lane:
         """The mean square of the error over its tolerance, as in Diffrax's controller."""
         sizes = [jnp.maximum(abs(old), abs(new)) for old, new in zip(y, step.y, strict=True)]
         infected = [self.structure.variables.index(name) for name in self.structure.infected]
-        level = functools.reduce(jnp.maximum, (jnp.max(sizes[k]) for k in infected), jnp.zeros((), y[0].dtype))
+        levels = functools.reduce(jnp.maximum, (sizes[k] for k in infected), jnp.zeros((), y[0].dtype))
+        level = jnp.max(stored(levels, self.fuse))
         terms = [
-            jnp.sum((error / error_scale(self.limits.tolerances, size, level if k in infected else None)) ** 2)
+            (error / error_scale(self.limits.tolerances, size, level if k in infected else None)) ** 2
             for k, (size, error) in enumerate(zip(sizes, step.error, strict=True))
         ]
-        return sum(terms[1:], terms[0]) * (1 / (len(y) * self.structure.width))
+        return jnp.sum(stored(sum(terms[1:], terms[0]), self.fuse)) * (1 / (len(y) * self.structure.width))
 
     def finish(self, carry: _Carry) -> tuple[list[Array], Array]:
         t = carry.t

@@ -9,7 +9,7 @@ import numpy as np
 from episim_jax.model.model import Model
 from episim_jax.model.outputs import Output
 from episim_jax.solve import lanes
-from episim_jax.solve.kernels import can_fuse, platform
+from episim_jax.solve.kernels import can_fuse, cpu_lanes, platform
 
 Columns = Mapping[str, np.ndarray]
 EXPLICIT_STEPS = 30_000  # a row that needs more is taken to be stiff
@@ -21,9 +21,7 @@ def lane_layout(model: Model) -> tuple[int, int]:
     if platform() != "cpu":  # one wide block fills the device
         width = max(2 ** int(np.log2(2**22 / size)), 256)
         return min(width, 2**16), min(width, 2**16)
-    # A block's stages should stay in the cache. Unless it is fused, it must also outweigh the dispatch.
-    width = 128 if size <= 16 else 32 if size <= 256 else 8
-    width *= 1 if can_fuse(model) else 4
+    width = cpu_lanes(model, 128)
     return width, width * (64 if size <= 16 and can_fuse(model) else 4)
 
 

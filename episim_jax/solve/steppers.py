@@ -36,6 +36,17 @@ def advance(y: Rows, dt: Array, weights: Sequence[float], stages: Sequence[Rows]
     return tuple(start + dt * change for start, change in zip(y, combine(weights, stages), strict=True))
 
 
+def step_factor(squared_error: Array) -> Array:
+    """The usual 0.9 error^(-1/5), kept between 0.2 and 10, to within 4%. NaN gives 0.2.
+
+    The bits of a float, read as an integer, are nearly its logarithm, so no `log` or `exp` is needed.
+    """
+    bits = jax.lax.bitcast_convert_type(jnp.abs(squared_error.astype(jnp.float32)), jnp.int32)
+    one, safety, least, most = np.array([1, 0.9, 0.2, 10], np.float32).view(np.int32)
+    power = safety - (0.1 * (bits - one).astype(jnp.float32)).astype(jnp.int32)
+    return jax.lax.bitcast_convert_type(jnp.clip(power, least, most), jnp.float32)
+
+
 def tsit5(field: Field, t: Array, dt: Array, y: Rows, slope: Rows, fuse: Fuse) -> Step:
     """Diffrax's Tsit5 tableau with the stages unrolled, so that they vectorise across a batch."""
     tableau = diffrax.Tsit5.tableau

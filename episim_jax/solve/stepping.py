@@ -14,6 +14,7 @@ from episim_jax.model.model import Model
 from episim_jax.model.scope import State
 from episim_jax.solve import random
 from episim_jax.solve.kernels import Fuse, HotKernel, stored
+from episim_jax.solve.lanes_last import across_lanes
 from episim_jax.solve.paths import Paths, Process, Record, finished, in_lanes
 
 SOLVERS = ("splitting", "euler", "milstein")
@@ -65,7 +66,8 @@ def step_paths(model: Model, inputs: Inputs, paths: Array, count: Array, *, sche
     def block(paths: Array) -> Paths:
         def advance(index: Array, carry: tuple[Record, State]) -> tuple[Record, State]:
             (record, saved), start, end, draw = carry, ends[index], ends[index + 1], jnp.uint32(index)
-            move = functools.partial(jax.vmap(functools.partial(stepper.step, start, end, draw), -1, -1), paths)
+            step = across_lanes(functools.partial(stepper.step, start, end, draw), scheme.lanes, model, fuse)
+            move = functools.partial(step, paths)
             if can_rest:
                 is_active = jnp.any(jax.vmap(stepper.is_active, (None, -1))(start, record))
                 record = jax.lax.cond(is_active, move, lambda record: record, record)

@@ -10,7 +10,8 @@ import episim_jax as ep
 from episim_jax.batch.sweep import _steady_rows
 from episim_jax.control import optimal
 from episim_jax.model.outputs import read_outputs
-from episim_jax.solve import gillespie, kernels, lanes, random, stepping
+from episim_jax.solve import gillespie, kernels, lanes, random, steppers, stepping
+from episim_jax.solve.lanes_last import across_lanes
 from episim_jax.solve.tolerances import Tolerances
 from tests import zoo
 
@@ -87,3 +88,46 @@ def test_fusing_changes_no_result(monkeypatch):
     fused = run()
     monkeypatch.setenv("EPISIM_FUSE", "0")
     np.testing.assert_allclose(run(), fused, rtol=1e-9)
+
+
+def test_the_step_factor_follows_the_usual_rule():
+    errors = np.geomspace(1e-12, 1e12, 5001)
+    np.testing.assert_allclose(steppers.step_factor(errors**2), np.clip(0.9 * errors**-0.2, 0.2, 10), rtol=0.04)
+    assert np.allclose(steppers.step_factor(jax.numpy.array([0, np.nan, -np.nan, np.inf, 1e300])), [10] + [0.2] * 4)
+
+
+@pytest.mark.parametrize("groups", [1, 2, 5, 7])
+def test_keeping_lanes_last_equals_vmap(groups):
+    """With seven of each, an axis taken for the other would not fail by its shape."""
+    rng, xp = np.random.default_rng(groups), jax.numpy
+    matrix, rows, numbers = rng.random((groups, groups)), rng.random((groups, 7)), rng.random(7)
+
+    def function(row, number):
+        mixed = xp.where(row > number, matrix @ row, xp.exp(-number) * matrix[0])
+        return mixed / row.sum(), xp.max(xp.stack([row, mixed]), axis=0), row.max() + row[0], xp.ones(groups)
+
+    results = across_lanes(function, 7, zoo.two_groups(), np.float32(1))(rows, numbers)
+    for result, expected in zip(results, jax.vmap(function, -1, -1)(rows, numbers), strict=True):
+        np.testing.assert_allclose(result, expected, rtol=1e-14, strict=True)
+
+
+@pytest.mark.parametrize("groups", [3, *(pytest.param(n, marks=pytest.mark.slow) for n in (1, 33, 64, 130))])
+def test_a_sweep_over_groups_agrees_with_diffrax(groups):
+    rng = np.random.default_rng(groups)
+    ages = {"groups": [f"g{k}" for k in range(groups)], "contacts": (rng.random((groups, groups)) / groups).tolist()}
+    model = zoo.two_groups(
+        parameters={"rate": 1.5, "gamma": rng.uniform(0.2, 0.3, groups).tolist()},
+        initial={"S": rng.uniform(500, 2000, groups).tolist(), "I": 1},
+        schedules={"q": {"times": [0, 9], "values": ["rate", "0.8*rate"]}},
+        events={
+            "pulse": {"at": 5, "set": {"S": "0.9*S", "R": "R + 0.1*S"}},
+            "testing": {"when": "sum(I) > 0.02*sum(N)", "set": {"gamma": "1.1*gamma"}},
+        },
+        strata={"age": ages},
+    )
+    rates, times = [1.5, 2.5], np.linspace(0, 60, 30001)
+    table = ep.sweep(model, ["final(S)", "peak(sum(I))"], grid={"rate": rates}, until=60, rtol=1e-9)
+    for row, rate in enumerate(rates):
+        run = ep.simulate(model.with_parameters(rate=rate), times, rtol=1e-10)
+        np.testing.assert_allclose(table["final(S)"][row], run["S"][-1], rtol=1e-6)
+        assert table["peak(sum(I))"][row] == pytest.approx(float(run["sum(I)"].max()), rel=1e-5)
