@@ -26,6 +26,7 @@ from episim_jax.solve.trajectory import Trajectory
 METHODS = ("sde", "langevin", "gillespie", "tau-leap")
 MOST_STEPS = 20_000_000
 TRIAL_JUMPS = 40
+FEWEST_FOR_DIFFUSION = 100
 # For each solver, as multiples of the model's fastest time scale: the default step, and the longest allowed.
 STEP_SIZES = {"splitting": (0.03, 2.0), "euler": (0.003, 1.0), "milstein": (0.003, 1.0), None: (0.02, 1.0)}
 
@@ -130,6 +131,8 @@ def prepare(
     simulator = Simulator(ready, method, solver, dt, inputs if is_traced(model) else inputs.padded())
     if is_diffusion and is_given and reference is not None and not is_traced(model):
         _warn_of_bias(simulator, reference, times, dtype)
+    if method == "langevin" and reference is not None:
+        _warn_of_few(reference)
     return simulator
 
 
@@ -153,6 +156,16 @@ def _warn_of_bias(simulator: Simulator, reference: Trajectory, times: np.ndarray
                 f"{name} is off by {error:.1%}"
             )
             return
+
+
+def _warn_of_few(reference: Trajectory) -> None:
+    """Langevin noise reads each value as a number of people, so a model in fractions drowns in it."""
+    sizes = np.atleast_1d(np.max(sum(np.asarray(reference[name]) for name in reference.model.compartments), axis=0))
+    if (fewest := sizes[sizes > 0].min(initial=np.inf)) < FEWEST_FOR_DIFFUSION:
+        warn(
+            f"langevin approximates large numbers of people, but {'a group' if len(sizes) > 1 else 'the population'} "
+            f'never exceeds {fewest:.3g}, so the paths are biased; write the model in people, or use "gillespie"'
+        )
 
 
 def _check_counts(model: Model, method: str, dtype: np.dtype) -> None:

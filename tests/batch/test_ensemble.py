@@ -140,14 +140,9 @@ def test_schedules_events_groups_and_moves_in_a_linear_model(method):
 
 
 def test_the_rule_at_zero():
-    runs = ep.ensemble(
-        single({"birth": "-> X: 1", "death": "X ->: X"}),
-        np.linspace(0, 10, 21),
-        paths=500,
-        method="langevin",
-        solver="euler",
-        keep=True,
-    )
+    few = single({"birth": "-> X: 1", "death": "X ->: X"})
+    with pytest.warns(ep.EpisimWarning, match="the population never exceeds 1,"):
+        runs = ep.ensemble(few, np.linspace(0, 10, 21), paths=500, method="langevin", solver="euler", keep=True)
     assert runs.paths["X"].min() == 0
     assert 0 < runs.hit_zero <= 500
     with pytest.warns(ep.EpisimWarning, match="held at zero"):

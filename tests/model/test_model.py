@@ -138,7 +138,8 @@ def test_every_numerical_feature_takes_functions():
     table = ep.sweep(model, ["endemic(y)", "final(y)"], grid={"p": [0.2]}, until=900)
     assert [table["endemic(y)"][0], table["final(y)"][0]] == pytest.approx([0.0722587996] * 2, rel=1e-5)
     assert ep.optimal_control(model).cost == pytest.approx(0.02209677052)
-    assert ep.ensemble(model, [0, 1], paths=8, method="langevin").count == 8
+    with pytest.warns(ep.EpisimWarning, match="large numbers of people"):
+        assert ep.ensemble(model, [0, 1], paths=8, method="langevin").count == 8
     for refuse in (ep.formulas, lambda model: ep.save(model, "model.toml")):
         with pytest.raises(ep.InputError, match="'g' is a Python function"):
             refuse(model)
