@@ -49,6 +49,18 @@ def starting_levels(switches: Switches, t: Any, state: State) -> Levels:
     )
 
 
+def levels_ahead(
+    scope_at: Callable[[Array, State], Scope], t: Array, state: State, slope: State, span: Array
+) -> Levels:
+    """The levels a moment later, by a share of `span` that is tiny but well above rounding.
+
+    At a crossing, rounding alone decides a condition, and any other that shares its threshold. Where the state
+    is heading settles them all alike.
+    """
+    moment = jnp.finfo(t.dtype).eps ** 0.75 * span
+    return levels(scope_at(t + moment, {name: x + moment * slope[name] for name, x in state.items()}))
+
+
 def fire(
     scope_of: Callable[[State], Scope], state: State, previous: Levels, current: Levels | None = None
 ) -> tuple[State, Levels]:
@@ -76,15 +88,22 @@ def fire(
             return (state, current, current), None
         # A condition is judged anew only if the events moved it, by more than the rounding at its crossing.
         old, new = margins(scope_of(before)), margins(scope_of(state))
-        has_moved = dict(
-            zip(moving, (new != old) & ((old * new <= 0) | (jnp.abs(new) > 1e3 * jnp.abs(old))), strict=True)
-        )
-        is_due = jnp.array([has_moved.get(index, False) for index in range(len(events))])
+        may_have_changed = (old * new <= 0) | (jnp.abs(new) > 1e3 * jnp.abs(old))
+        has_moved = may_have_changed & (jnp.abs(new - old) > _rounding(scope_of, before))
+        is_due = jnp.array([has_moved[moving.index(k)] if k in moving else False for k in range(len(events))])
         return (state, current, jnp.where(is_due, levels(scope_of(state)), current)), None
 
     # A chain of events that set one another off is at most as long as there are watched conditions.
     (state, _, current), _ = jax.lax.scan(wave, (state, previous, current), length=1 + len(moving))
     return state, current
+
+
+def _rounding(scope_of: Callable[[State], Scope], state: State) -> Array:
+    """How far rounding in the state can move each margin, as when an event moves people and keeps their total."""
+    slopes = jax.jacrev(lambda state: margins(scope_of(state)))(state)
+    terms = [jnp.abs(slopes[name] * x).reshape(-1, jnp.size(x)).sum(axis=1) for name, x in state.items()]
+    size = jnp.nan_to_num(sum(terms[1:], terms[0]), posinf=0.0)
+    return 32 * jnp.finfo(size.dtype).eps * size
 
 
 def margins(scope: Scope) -> Array:

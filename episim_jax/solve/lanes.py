@@ -124,11 +124,15 @@ class _Lane:
         rows = (*scope.derivative().values(), *map(scope.by_group, self.totals))
         return tuple(row.astype(t.dtype) for row in rows)
 
-    def fire(self, t: Array, y: Rows, levels: Array | None) -> tuple[Rows, Array | None]:
+    def fire(self, carry: _Carry) -> tuple[Rows, Array | None]:
+        t, y, levels, current = carry.t, carry.y, carry.levels, None
         if levels is None:
             return y, None
-        scope_of = functools.partial(self.switches.scope, t, passed=self.switches.times <= t)
-        state, levels = events.fire(scope_of, self.state(y), levels)
+        scope_at = functools.partial(self.switches.scope, passed=self.switches.times <= t)
+        if carry.crossing is not None:  # conditions are not judged on the way to a crossing
+            ahead = events.levels_ahead(scope_at, t, self.state(y), self.state(carry.slope), span=t)
+            current = jnp.where((t < carry.crossing) & (carry.crossing < jnp.inf), levels, ahead)
+        state, levels = events.fire(functools.partial(scope_at, t), self.state(y), levels, current)
         return (*(state[name] for name in self.structure.variables), *y[len(state) :]), levels
 
     def start(self) -> _Carry:
@@ -149,7 +153,7 @@ class _Lane:
         t, wanted, y, slope, best, levels, crossing = carry
         limits, field = self.limits, jax.jit(functools.partial(self.field, t))  # traced once for all stages
         if not self.is_smooth:
-            y, levels = self.fire(t, y, levels)
+            y, levels = self.fire(carry)
             slope = field(t, y)
         stop = self.switches.next_after(t, limits.until)
         resolution = 8 * jnp.finfo(t.dtype).eps * jnp.maximum(t, 1e-6 * limits.until)
@@ -201,7 +205,7 @@ class _Lane:
 
     def finish(self, carry: _Carry) -> tuple[list[Array], Array]:
         t = carry.t
-        y, _ = self.fire(t, carry.y, carry.levels)
+        y, _ = self.fire(carry)
         scope, values = self.scope(t, t, y), []
         for output in self.plan.outputs:
             last = scope.evaluate(output.of) + 0 * t

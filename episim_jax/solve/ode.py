@@ -94,6 +94,7 @@ class Solution(NamedTuple):
 class _Progress(NamedTuple):
     t: Array
     y: Array
+    slope: Array  # as the last piece ended
     stop: Array  # how many switches have been passed
     levels: Array
     crossed: Array  # the watched conditions whose change ended the last piece
@@ -144,6 +145,7 @@ class _Piecewise:
         progress = _Progress(
             t=start,
             y=y,
+            slope=jnp.zeros_like(y),
             stop=jnp.array(0),
             levels=events.starting_levels(self.switches, start, state),
             crossed=jnp.zeros(len(self.model._structure.events), dtype=bool),
@@ -185,20 +187,21 @@ class _Piecewise:
         distances = self.distances(passed, t, y, levels) if self.watched.size else None
         field = functools.partial(self.field, passed)
         saved, reached, last, is_solved, is_interrupted = self.smooth_piece(field, t, until, y, distances)
-        crossed = progress.crossed
+        crossed, slope = progress.crossed, progress.slope
         if distances:
-            nearest = distances(reached, last)
+            nearest, slope = distances(reached, last), jnp.nan_to_num(jax.lax.stop_gradient(field(reached, last)))
             crossed = crossed.at[self.watched].set(is_interrupted & (nearest >= nearest.max()))
         inside = ((self.times >= t) & (self.times <= reached)).reshape(-1, *[1] * y.ndim)
         saved = jnp.where(inside, saved, progress.saved)
-        advanced = _Progress(reached, last, progress.stop + ~is_interrupted, levels, crossed, saved, ~is_solved)
+        advanced = _Progress(reached, last, slope, progress.stop + ~is_interrupted, levels, crossed, saved, ~is_solved)
         return advanced, (jnp.stack([t, reached]), jnp.stack([y, last]))
 
     def fire(self, progress: _Progress, passed: Array) -> tuple[Array, Array]:
-        state = dict(zip(self.variables, progress.y, strict=False))
-        scope_of = functools.partial(self.switches.scope, progress.t, passed=passed)
-        current = jnp.where(progress.crossed, 1 - progress.levels, events.levels(scope_of(state)))
-        state, levels = events.fire(scope_of, state, progress.levels, current)
+        state, slope = (dict(zip(self.variables, rows, strict=False)) for rows in (progress.y, progress.slope))
+        t, start, scope_at = progress.t, self.times[0], functools.partial(self.switches.scope, passed=passed)
+        ahead = events.levels_ahead(scope_at, t, state, slope, jnp.where(t > start, abs(t) + abs(start), 0.0))
+        current = jnp.where(progress.crossed, 1 - progress.levels, ahead)
+        state, levels = events.fire(functools.partial(scope_at, t), state, progress.levels, current)
         return progress.y.at[: len(state)].set(jnp.stack([state[name] for name in self.variables])), levels
 
     def distances(self, passed: Array, t: Array, y: Array, levels: Array) -> Callable[[Array, Array], Array]:

@@ -1,0 +1,39 @@
+"""Rounding at a crossing must neither repeat an event nor lose one. It strikes at few values, so many are tried."""
+
+import numpy as np
+import pytest
+
+import episim_jax as ep
+from tests import zoo
+
+FIRST, SECOND = {"a": "a + 1"}, {"b": "b + 1"}
+VACCINATE = {"S": "0.99*S", "R": "R + 0.01*S"}
+CASES = {
+    "a total is kept": (
+        {"when": "I > 0.05*N", "set": FIRST | VACCINATE},
+        {"when": "I/N - 0.06 > 0", "set": SECOND | VACCINATE},
+    ),
+    "one threshold": ({"when": "I > 50", "set": FIRST}, {"when": "I/N > 0.05", "set": SECOND}),
+    "the first turns back": ({"when": "I > 50", "set": FIRST | {"beta": 0.01}}, {"when": "I/N > 0.05", "set": SECOND}),
+    "the first slows it": ({"when": "I > 50", "set": FIRST | {"beta": 0.2}}, {"when": "I/N > 0.05", "set": SECOND}),
+    "up, then down": ({"when": "I > 50", "set": FIRST}, {"when": "I/N <= 0.05 and R > 100", "set": SECOND}),
+    "at a switch": ({"when": "clock > 5*beta", "set": FIRST}, {"at": 5, "set": SECOND}),
+}
+
+
+@pytest.mark.parametrize(
+    "case", [name if k == 0 else pytest.param(name, marks=pytest.mark.slow) for k, name in enumerate(CASES)]
+)
+def test_each_event_fires_once(case):
+    model = zoo.sir(
+        compartments=["S", "I", "R", "clock"],
+        parameters={"beta": 0.3, "gamma": 0.1, "a": 0, "b": 0},
+        definitions={"N": "S + I + R"},
+        flows={"infection": "S -> I: beta*S*I/1000", "recovery": "I -> R: gamma*I", "tick": "-> clock: beta"},
+        events=dict(zip(("first", "second"), CASES[case], strict=True)),
+    )
+    betas = np.linspace(0.25, 0.6, 100)
+    table = ep.sweep(model, ["final(a)", "final(b)"], grid={"beta": betas}, until=300)
+    assert {*table["final(a)"], *table["final(b)"]} == {1}
+    runs = [ep.simulate(model.with_parameters(beta=beta), [0, 300]) for beta in betas]
+    assert {float(run[name][-1]) for run in runs for name in "ab"} == {1}
